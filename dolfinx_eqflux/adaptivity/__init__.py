@@ -1,0 +1,1 @@
+"""Marking, refinement and the barycentric split."""

@@ -1,0 +1,1 @@
+"""Basix elements: the stress space, exact BDM and bubbles."""

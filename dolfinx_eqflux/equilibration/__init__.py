@@ -1,0 +1,1 @@
+"""One module a method; each turns a problem into a stress."""

@@ -1,0 +1,1 @@
+"""Vertex patches: topology, exchange between ranks, kernels and sweeps."""

@@ -1,0 +1,1 @@
+"""The primal Stokes pairs. The estimator does not import them."""

@@ -1,0 +1,1 @@
+"""The terms of the bound beside the stress, and their constants."""
