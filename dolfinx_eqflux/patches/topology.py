@@ -1,0 +1,85 @@
+"""Complete vertex patches on a distributed mesh. A vertex's owner solves its patch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from dolfinx_eqflux.patches.halo import Halo
+from dolfinx_eqflux.patches.kernels import number_entities
+from dolfinx_eqflux.problem.simplices import Simplices
+
+__all__ = ["Patches", "build_patches"]
+
+_TAG = 7412
+
+
+@dataclass(frozen=True)
+class Patches:
+    """This rank's patches, over its local cells: the owned ones, then the halo.
+
+    A member is a cell as part of one patch. Patch p has the members offsets[p]:offsets[p + 1].
+
+    Attributes:
+        vertices: (local cells, d + 1), as in ``Simplices``; so are ``jacobians`` and ``wall``.
+        offsets: (patches + 1,).
+        cells: (members,), each member's local cell.
+        corners: (members,), which of the cell's sorted vertices is the patch's.
+        on_wall: (patches,), whether the patch's vertex is on a wall.
+    """
+
+    comm: MPI.Comm
+    halo: Halo
+    num_owned: int
+    vertices: np.ndarray
+    jacobians: np.ndarray
+    wall: np.ndarray
+    offsets: np.ndarray
+    cells: np.ndarray
+    corners: np.ndarray
+    on_wall: np.ndarray
+
+    @property
+    def member_on_wall(self) -> np.ndarray:
+        """``on_wall`` of each member's patch."""
+        return np.repeat(self.on_wall, np.diff(self.offsets))
+
+    def entity_numbers(self, masks: np.ndarray) -> np.ndarray:
+        """Number the entities around each patch's vertex; see ``number_entities``."""
+        return number_entities(
+            self.offsets, self.cells, self.corners, self.vertices, self.wall, masks
+        )
+
+
+def build_patches(cells: Simplices) -> Patches:
+    """Fetch the cells that complete the patches of the owned vertices."""
+    comm, vertex_map = cells.msh.comm, cells.msh.topology.index_map(0)
+    num_vertices, width = vertex_map.size_local, cells.dim + 1
+    owners = np.concatenate([np.full(num_vertices, comm.rank), vertex_map.owners])
+    cell_owners = owners[cells.local_vertices]
+    shared = {
+        int(rank): np.flatnonzero((cell_owners == rank).any(axis=1))
+        for rank in np.unique(vertex_map.owners)
+    }
+    sharers = vertex_map.index_to_dest_ranks(_TAG)
+    sources = np.unique(sharers.array[: sharers.offsets[num_vertices]]).tolist()
+    halo = Halo(comm, len(cell_owners), shared, sources)
+
+    vertices, wall = halo.forward(cells.vertices), halo.forward(cells.wall)
+    patch_of = vertices.ravel() - vertex_map.local_range[0]
+    members = np.flatnonzero((patch_of >= 0) & (patch_of < num_vertices))
+    members = members[np.argsort(patch_of[members], kind="stable")]
+    sizes = np.bincount(patch_of[members], minlength=num_vertices)
+    touches_wall = (wall.sum(axis=1, keepdims=True) > wall).ravel()[members]
+    return Patches(
+        comm,
+        halo,
+        len(cell_owners),
+        vertices,
+        halo.forward(cells.jacobians),
+        wall,
+        np.concatenate([[0], np.cumsum(sizes)]),
+        members // width,
+        members % width,
+        np.bincount(patch_of[members], touches_wall, num_vertices) > 0,
+    )

@@ -1,0 +1,149 @@
+"""Checks of the mesh, the viscosity, the force and the solution."""
+
+import numbers
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+from dolfinx_eqflux.problem.simplices import adjugates
+
+__all__ = ["as_force", "as_viscosity", "check_count", "check_mesh", "check_solution", "require"]
+
+
+def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
+    """Raise a ``ValueError`` on every rank unless the condition holds on all of them."""
+    if not comm.allreduce(bool(holds), op=MPI.LAND):
+        raise ValueError(message)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Check an optional integer argument."""
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer or None, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def as_viscosity(nu: Any) -> float:
+    """The value of a positive number or scalar ``Constant``."""
+    value = nu.value if isinstance(nu, fem.Constant) else nu
+    if isinstance(value, ufl.core.expr.Expr):
+        raise NotImplementedError(
+            "nu must be a number or a Constant: a varying viscosity is not supported."
+        )
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"nu must be a real number or a scalar Constant, not {value!r}.")
+    if not np.isfinite(value):
+        raise ValueError("nu is not finite; pass a positive viscosity.")
+    if value <= 0:
+        raise ValueError(f"nu must be positive, not {value}.")
+    return float(value)
+
+
+def as_force(f: Any, msh: mesh.Mesh) -> ufl.core.expr.Expr:
+    """The force as a UFL vector on ``msh``."""
+    dim = msh.geometry.dim
+    if f is None:
+        f = np.zeros(dim)
+    if isinstance(f, tuple | list | np.ndarray):
+        if any(isinstance(entry, ufl.core.expr.Expr) for entry in f):
+            f = ufl.as_vector(list(f))
+        elif np.asarray(f).dtype.kind in "iuf":
+            f = fem.Constant(msh, np.array(f, dtype=np.float64))
+    if not isinstance(f, ufl.core.expr.Expr):
+        raise TypeError(
+            "f must be a UFL expression, Function, Constant, tuple of real numbers or None, not "
+            f"a {type(f).__name__}. Write a Python callable with ufl.SpatialCoordinate, or "
+            "interpolate it into a Function."
+        )
+    if f.ufl_shape != (dim,):
+        raise ValueError(f"f has shape {f.ufl_shape}; pass a vector of shape ({dim},).")
+    if isinstance(f, ufl.classes.Zero):
+        return fem.Constant(msh, np.zeros(dim))
+    if ufl.algorithms.extract_arguments(f):
+        raise ValueError("f holds a test or trial function; pass the force alone.")
+    if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(f)):
+        raise ValueError("f is defined on a different mesh; build it on the solution's mesh.")
+    for function in ufl.algorithms.extract_coefficients(f):
+        _check_values("f", function)
+    for constant in ufl.algorithms.analysis.extract_constants(f):
+        require(msh.comm, np.isfinite(constant.value).all(), "f is not finite; check its values.")
+    return f
+
+
+def check_mesh(msh: mesh.Mesh) -> None:
+    """Accept only straight, non-degenerate triangles or tetrahedra in double precision."""
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(f"msh must be a DOLFINx mesh, not a {type(msh).__name__}.")
+    dim, cell = msh.topology.dim, msh.topology.cell_name()
+    if cell not in ("triangle", "tetrahedron"):
+        raise NotImplementedError(f"The mesh has {cell} cells; use triangles or tetrahedra.")
+    if msh.geometry.dim != dim:
+        raise NotImplementedError(
+            f"The mesh is a manifold, of dimension {dim} in {msh.geometry.dim}; "
+            f"create it with gdim={dim}."
+        )
+    if msh.geometry.x.dtype != np.float64:
+        raise TypeError("The mesh is in single precision; create it with dtype=float64.")
+    nodes = msh.geometry.x[:, :dim][msh.geometry.dofmaps[0]]
+    require(msh.comm, np.isfinite(nodes).all(), "The mesh's coordinates are not finite; mend them.")
+    edges = nodes[:, 1 : dim + 1] - nodes[:, :1]
+    sizes = np.abs(edges).max(axis=(1, 2))
+    require(
+        msh.comm,
+        (np.abs(adjugates(edges)[1]) > 1e-14 * sizes**dim).all(),
+        "The mesh has a cell of zero volume; remove it or mesh again.",
+    )
+    if nodes.shape[1] > dim + 1:
+        reference = msh.ufl_domain().ufl_coordinate_element().basix_element.points
+        bulge = np.abs(nodes - nodes[:, :1] - reference @ edges).max(axis=(1, 2))
+        curved = bulge > 1e-12 * sizes + 1e-14 * np.abs(nodes).max(axis=(1, 2))
+        if msh.comm.allreduce(bool(curved.any()), op=MPI.LOR):
+            raise NotImplementedError("The mesh has curved cells; use a first-order geometry.")
+
+
+def check_solution(u_h: Any, p_h: Any) -> None:
+    """Accept only a continuous velocity and a scalar pressure on one supported mesh."""
+    for name, field in (("u_h", u_h), ("p_h", p_h)):
+        if not isinstance(field, fem.Function):
+            raise TypeError(
+                f"{name} must be a Function, not a {type(field).__name__}. "
+                "For a mixed solution w, pass the parts of w.split()."
+            )
+    msh = u_h.function_space.mesh
+    if p_h.function_space.mesh.ufl_domain() != msh.ufl_domain():
+        raise ValueError("u_h and p_h are on different meshes; pass the fields of one solve.")
+    check_mesh(msh)
+    if u_h.ufl_shape != (msh.geometry.dim,) or p_h.ufl_shape != ():
+        raise ValueError(
+            f"u_h must be a vector of shape ({msh.geometry.dim},) and p_h a scalar, but their "
+            f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. Are they swapped?"
+        )
+    element = u_h.ufl_element()
+    parts = element.sub_elements or [element]
+    if any(
+        part.basix_sobolev_space != basix.SobolevSpace.H1 or part.discontinuous for part in parts
+    ):
+        raise NotImplementedError(
+            "u_h is in a discontinuous space; pass a continuous (H1-conforming) velocity."
+        )
+    _check_values("u_h", u_h)
+    _check_values("p_h", p_h)
+
+
+def _check_values(name: str, function: fem.Function) -> None:
+    values, space = function.x.array, function.function_space
+    if values.dtype != np.float64:
+        raise TypeError(
+            f"{name} has dtype {values.dtype}: complex and single-precision fields are not "
+            "supported. Use float64."
+        )
+    # The parts of a mixed function share one array, so look at this part's entries alone.
+    finite = np.isfinite(values).reshape(-1, space.dofmap.bs).all(axis=1)[space.dofmap.list]
+    require(space.mesh.comm, finite.all(), f"{name} is not finite; check what computed it.")

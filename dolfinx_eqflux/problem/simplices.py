@@ -1,0 +1,124 @@
+"""A rank's own cells, each with its vertices in ascending global order.
+
+In this sorted frame two neighbours parametrise their common facet alike, on any rank, so no
+polynomial ever needs reorienting.
+"""
+
+import itertools
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_eqflux.problem.sampling import sample
+
+__all__ = ["Simplices", "adjugates", "legendre", "simplex"]
+
+
+def simplex(dim: int) -> basix.CellType:
+    """The simplex of a dimension."""
+    return (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[dim - 1]
+
+
+def legendre(degree: int, points: np.ndarray) -> np.ndarray:
+    """The orthonormal basis of P_degree on the reference simplex, of shape (modes, points)."""
+    return basix.tabulate_polynomials(
+        basix.PolynomialType.legendre,
+        simplex(points.shape[1]),
+        degree,
+        np.ascontiguousarray(points),
+    )
+
+
+def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Adjugates (n, d, d) and determinants (n,), several times faster than by LAPACK."""
+    if matrices.shape[1] == 2:
+        adjugate = matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
+    else:
+        columns = matrices.transpose(0, 2, 1)
+        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
+    return np.ascontiguousarray(adjugate), (adjugate[:, 0] * matrices[:, :, 0]).sum(axis=1)
+
+
+class Simplices:
+    """The owned cells of a mesh; row i is DOLFINx's cell i.
+
+    Attributes:
+        order: (n, d + 1), DOLFINx's cell-local number of each sorted vertex.
+        local_vertices: (n, d + 1), the rank's own vertex numbers.
+        vertices: (n, d + 1), global vertex numbers, ascending.
+        coordinates: (n, d + 1, d).
+        jacobians: (n, d, d), with columns x_i - x_0.
+        determinants: (n,), the absolute values.
+        diameters: (n,).
+        wall: (n, d + 1), whether the facet opposite each vertex is on the boundary.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        topology = msh.topology
+        self.msh = msh
+        self.dim = dim = topology.dim
+        count = topology.index_map(dim).size_local
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
+
+        def of_cells(entity_dim: int) -> np.ndarray:
+            return topology.connectivity(dim, entity_dim).array.reshape(-1, dim + 1)[:count]
+
+        numbers = topology.index_map(0).local_to_global(of_cells(0).ravel()).reshape(-1, dim + 1)
+        self.order = np.argsort(numbers, axis=1)
+        self.vertices = np.take_along_axis(numbers, self.order, 1)
+        self.local_vertices = np.take_along_axis(of_cells(0), self.order, 1)
+        nodes = np.take_along_axis(msh.geometry.dofmaps[0][:count], self.order, 1)
+        self.coordinates = msh.geometry.x[:, :dim][nodes]
+        edges = self.coordinates[:, 1:] - self.coordinates[:, :1]
+        self.jacobians = np.ascontiguousarray(edges.transpose(0, 2, 1))
+        self.determinants = np.abs(adjugates(self.jacobians)[1])
+        tails, heads = np.triu_indices(dim + 1, 1)
+        spans = self.coordinates[:, heads] - self.coordinates[:, tails]
+        self.diameters = np.sqrt(np.einsum("ned,ned->ne", spans, spans).max(axis=1))
+
+        facet_map = topology.index_map(dim - 1)
+        exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
+        exterior[mesh.exterior_facet_indices(topology)] = True
+        self.wall = exterior[np.take_along_axis(of_cells(dim - 1), self.order, 1)]
+
+        self._orders = np.array(list(itertools.permutations(range(dim + 1))))
+        digits = (dim + 1) ** np.arange(dim, -1, -1)
+        self._order_index = np.searchsorted(self._orders @ digits, self.order @ digits)
+
+    def project(self, expr: ufl.core.expr.Expr, degree: int, quadrature_degree: int) -> np.ndarray:
+        """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``."""
+        points, weights = basix.make_quadrature(simplex(self.dim), quadrature_degree)
+        tables = self._bases(degree, np.asarray(points)) * weights
+        result = np.empty((len(self.order), tables.shape[1], int(np.prod(expr.ufl_shape))))
+        for chunk, values in sample(expr, self.msh, np.asarray(points)):
+            result[chunk] = tables[self._order_index[chunk]] @ values.reshape(*values.shape[:2], -1)
+        return result.reshape(*result.shape[:2], *expr.ufl_shape)
+
+    def to_function(self, coefficients: np.ndarray, degree: int) -> fem.Function:
+        """The DG function with the given Legendre coefficients (n, modes, *shape)."""
+        count, modes, *shape = coefficients.shape
+        space = fem.functionspace(self.msh, ("DG", degree, tuple(shape)))
+        tables = self._bases(degree, space.element.interpolation_points).transpose(0, 2, 1)
+        size = int(np.prod(shape))
+        function = fem.Function(space, dtype=np.float64)
+        values = function.x.array.reshape(-1, size)
+        for index, table in enumerate(tables):
+            cells = np.flatnonzero(self._order_index == index)
+            values[space.dofmap.list[cells]] = (
+                table @ coefficients.reshape(count, modes, size)[cells]
+            )
+        function.x.scatter_forward()
+        return function
+
+    def norms(self, coefficients: np.ndarray) -> np.ndarray:
+        """The cell-wise L² norms (n,) of the field with these Legendre coefficients."""
+        flat = coefficients.reshape(len(coefficients), int(np.prod(coefficients.shape[1:])))
+        return np.sqrt(self.determinants * np.einsum("ni,ni->n", flat, flat))
+
+    def _bases(self, degree: int, points: np.ndarray) -> np.ndarray:
+        """The sorted frame's basis at DOLFINx's points, for each vertex order."""
+        barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        return np.array([legendre(degree, barycentric[:, order[1:]]) for order in self._orders])
