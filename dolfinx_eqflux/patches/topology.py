@@ -42,7 +42,24 @@ class Patches:
     @property
     def member_on_wall(self) -> np.ndarray:
         """``on_wall`` of each member's patch."""
-        return np.repeat(self.on_wall, np.diff(self.offsets))
+        return self.on_wall[self.member_patches]
+
+    @property
+    def member_patches(self) -> np.ndarray:
+        """Each member's patch."""
+        return np.repeat(np.arange(len(self.on_wall)), np.diff(self.offsets))
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Sum values at the owned cells' vertices (n, d + 1, ...) over each patch."""
+        return np.add.reduceat(
+            self.halo.forward(values)[self.cells, self.corners], self.offsets[:-1]
+        )
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Copy each patch's values to its vertex in the owned cells: (n, d + 1, ...)."""
+        local = np.zeros((*self.vertices.shape, *values.shape[1:]))
+        local[self.cells, self.corners] = values[self.member_patches]
+        return self.halo.reverse(local)
 
     def entity_numbers(self, masks: np.ndarray) -> np.ndarray:
         """Number the entities around each patch's vertex; see ``number_entities``."""

@@ -113,6 +113,13 @@ class Simplices:
         function.x.scatter_forward()
         return function
 
+    def cell_function(self, values: np.ndarray, name: str) -> fem.Function:
+        """The DG0 function with the given values (n,)."""
+        function = fem.Function(fem.functionspace(self.msh, ("DG", 0)), name=name, dtype=np.float64)
+        function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
+        function.x.scatter_forward()
+        return function
+
     def norms(self, coefficients: np.ndarray) -> np.ndarray:
         """The cell-wise L² norms (n,) of the field with these Legendre coefficients."""
         flat = coefficients.reshape(len(coefficients), int(np.prod(coefficients.shape[1:])))

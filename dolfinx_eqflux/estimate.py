@@ -1,0 +1,227 @@
+"""The error bound: composes the stress, the oscillation and the divergence term."""
+
+import logging
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from dolfinx import common, fem
+
+from dolfinx_eqflux.equilibration.classical import equilibrate_classically
+from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
+from dolfinx_eqflux.equilibration.local import equilibrate_locally
+from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
+from dolfinx_eqflux.patches.topology import Patches, build_patches
+from dolfinx_eqflux.problem.fields import check_count
+from dolfinx_eqflux.problem.problem import Problem, create_problem
+from dolfinx_eqflux.problem.walls import check_no_slip
+from dolfinx_eqflux.terms.lifting import lift_divergence
+from dolfinx_eqflux.terms.oscillation import oscillation
+
+__all__ = ["ErrorEstimate", "Terms", "estimate_error"]
+
+_logger = logging.getLogger(__name__)
+
+_METHODS = ("local", "global", "mcs", "classical")
+_CONSTANTS = ("computed", "unit")
+# A constraint counts as met if its defect is below this share of the bound, or is round-off.
+_DEFECT_SHARE = 1e-4
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The parts of the bound, each in its units."""
+
+    stress: float
+    oscillation: float
+    divergence: float
+    boundary: float
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """A bound on ‖∇(u - u_h)‖.
+
+    Attributes:
+        bound: The bound.
+        indicators: A DG0 function; the squares of its owned values sum to ``bound**2``.
+        terms: The parts of the bound.
+        guaranteed: Whether every assumption of the theorem holds, as far as can be checked.
+        notes: Why not, and anything else worth knowing.
+    """
+
+    bound: float
+    indicators: fem.Function
+    terms: Terms
+    guaranteed: bool
+    notes: tuple[str, ...]
+    _build_stress: Callable[[], fem.Function] = field(repr=False, compare=False)
+
+    @cached_property
+    def stress(self) -> fem.Function:
+        """The equilibrated stress, near nu ∇u, as a tensor DG function. First use is collective."""
+        return self._build_stress()
+
+    def __str__(self) -> str:
+        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
+        lines = [f"Velocity error bound {self.bound:.4e} ({status})"]
+        lines += [f"  {name:<12}{value:.4e}" for name, value in vars(self.terms).items()]
+        return "\n".join(lines + [f"  Note: {note}" for note in self.notes])
+
+
+@dataclass
+class _Verdict:
+    """What the phases have to tell the user."""
+
+    notes: list[str] = field(default_factory=list)
+    guaranteed: bool = True
+    defects: dict[str, float] = field(default_factory=dict)
+
+    def refuse(self, reason: str) -> None:
+        self.guaranteed = False
+        self.notes.append(reason)
+
+
+def estimate_error(
+    u_h: fem.Function,
+    p_h: fem.Function,
+    f: Any,
+    *,
+    nu: float | fem.Constant,
+    method: str = "local",
+    order: int | None = None,
+    sweeps: int | None = None,
+    constants: str = "computed",
+    inf_sup: float | None = None,
+    quadrature_degree: int | None = None,
+    petsc_options: dict[str, Any] | None = None,
+) -> ErrorEstimate:
+    """Bound ‖∇(u - u_h)‖ for -nu Δu + ∇p = f, div u = 0, with no-slip walls. Collective.
+
+    Args:
+        u_h: Any continuous, piecewise polynomial velocity; it may be part of a mixed function.
+        p_h: The pressure, of either sign.
+        f: A UFL expression, ``Function``, ``Constant``, tuple of numbers, or ``None`` for zero.
+        nu: The viscosity.
+        method: ``"local"`` (vertex patches), ``"global"`` (the least stress), ``"mcs"`` (the MCS
+            Stokes stress) or ``"classical"`` (the pressure-dependent estimator).
+        order: The degree of the stress; by default the one that matches the pair.
+        sweeps: The most patch sweeps; 0 is the paper's design, ``None`` runs them while they pay.
+        constants: ``"computed"``, or ``"unit"`` for the paper's unproven choice.
+        inf_sup: A known inf-sup constant, for the term ‖div u_h‖/inf_sup in place of the lifting.
+        quadrature_degree: For ``f``; by default exact for polynomials and generous otherwise.
+        petsc_options: For any global solve.
+
+    Returns:
+        The bound, its indicators and its terms, the same on every rank.
+    """
+    _check_options(method, sweeps, constants, inf_sup)
+    with _phase("check the problem"):
+        problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree)
+        patches = build_patches(problem.cells)
+        check_no_slip(problem)
+    verdict = _Verdict()
+    with _phase("equilibrate the stress"):
+        if method == "classical":
+            stress, stresses, oscillations = equilibrate_classically(problem, petsc_options)
+        else:
+            stress, stresses = _equilibrate(
+                problem, patches, method, sweeps, petsc_options, verdict
+            )
+    with _phase("bound the divergence"):
+        if inf_sup is None:
+            lifting = lift_divergence(problem, patches, sweeps, problem.norm(stresses))
+            divergences = lifting.cells
+            verdict.defects["The lifting does not remove the divergence of u_h"] = lifting.defect
+        else:
+            divergences = problem.cells.norms(np.einsum("nmii->nm", problem.gradient)) / inf_sup
+    with _phase("bound the oscillation"):
+        if method != "classical":
+            data = oscillation(problem, constants, problem.norm(np.hypot(stresses, divergences)))
+            oscillations = data.cells
+            verdict.notes += data.notes
+            verdict.guaranteed &= data.resolved
+    if constants == "unit":
+        verdict.refuse('constants="unit" proves nothing; use constants="computed".')
+
+    indicators = np.hypot(stresses + oscillations, divergences)
+    bound = problem.norm(indicators)
+    _judge_defects(problem, bound, verdict)
+    cells = problem.cells
+    return ErrorEstimate(
+        bound,
+        cells.cell_function(indicators, "indicators"),
+        Terms(problem.norm(stresses), problem.norm(oscillations), problem.norm(divergences), 0.0),
+        verdict.guaranteed,
+        tuple(verdict.notes),
+        partial(cells.to_function, problem.nu * stress, problem.order),
+    )
+
+
+def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: float | None) -> None:
+    for name, value, valid in (("method", method, _METHODS), ("constants", constants, _CONSTANTS)):
+        if value not in valid:
+            raise ValueError(f"Unknown {name} {value!r}; use one of {', '.join(map(repr, valid))}.")
+    check_count("sweeps", sweeps, 0)
+    if inf_sup is not None and not (isinstance(inf_sup, numbers.Real) and 0 < inf_sup <= 1):
+        raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
+
+
+def _equilibrate(
+    problem: Problem,
+    patches: Patches,
+    method: str,
+    sweeps: int | None,
+    petsc_options: dict[str, Any] | None,
+    verdict: _Verdict,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A pressure-robust stress over nu, and the cell norms of its distance from ∇u_h."""
+    correction = 0.0
+    if method == "local":
+        local = equilibrate_locally(problem, patches, sweeps, petsc_options)
+        stress, correction = local.stress, local.correction
+        if local.flipped:
+            verdict.notes.append("p_h fits the equations with its sign flipped, so -p_h was used.")
+    else:
+        stress = equilibrate_globally(problem, mcs=method == "mcs", petsc_options=petsc_options)
+    verdict.defects["The stress is not in equilibrium"] = equilibrium_defect(
+        problem, patches, stress
+    )
+    gap = problem.gradient.copy()
+    gap[:, : stress.shape[1]] -= stress
+    distances = problem.cells.norms(deviator(gap))
+    if correction > max(problem.norm(distances) / 2, _round_off(problem)):
+        verdict.notes.append(
+            "u_h does not solve the stated problem: its residual dominates the bound. Check nu, "
+            "f, the boundary conditions and the solver's tolerance."
+        )
+    return stress, distances
+
+
+def _round_off(problem: Problem) -> float:
+    sizes = np.hypot(problem.cells.norms(problem.gradient), problem.cells.norms(problem.pressure))
+    return _ROUND_OFF * problem.norm(sizes)
+
+
+def _judge_defects(problem: Problem, bound: float, verdict: _Verdict) -> None:
+    if not np.isfinite(bound):
+        verdict.refuse("The bound is not finite; check f, and the shape of the cells.")
+        return
+    tolerance = _DEFECT_SHARE * bound + _round_off(problem)
+    for fault, defect in verdict.defects.items():
+        if not defect <= tolerance:
+            verdict.refuse(
+                f"{fault} (defect {defect:.1e}); check petsc_options and the shape of the cells."
+            )
+
+
+@contextmanager
+def _phase(name: str) -> Iterator[None]:
+    _logger.info("estimate_error: %s", name)
+    with common.Timer(f"eqflux: {name}"):
+        yield
