@@ -1,6 +1,5 @@
 """The global correction that makes patch problems solvable when u_h is no Galerkin solution."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_eqflux.patches.topology import Patches
+from dolfinx_eqflux.petsc import positive_solver
 from dolfinx_eqflux.problem.simplices import Simplices, adjugates
 
 __all__ = ["balance", "imbalance"]
 
-_PREFIX = "eqflux_balance_"
 _OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 2000}
 
 
@@ -66,32 +65,10 @@ def balance(
         (entries[keep], (rows[keep], columns[keep])), (len(fixed), vertex_map.size_global)
     )
     w = np.zeros_like(defects)
-    with ExitStack() as stack:
-
-        def scoped(petsc_object: Any) -> Any:
-            stack.callback(petsc_object.destroy)
-            return petsc_object
-
-        csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-        size = (len(fixed), vertex_map.size_global)
-        matrix = scoped(PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm))
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        solver = scoped(PETSc.KSP().create(comm))
-        solver.setOperators(matrix)
-        solver.setOptionsPrefix(_PREFIX)
-        options = PETSc.Options(_PREFIX)
-        for key, value in (_OPTIONS | (petsc_options or {})).items():
-            options[key] = value
-            stack.callback(options.delValue, key)
-        solver.setFromOptions()
-        solution, load = map(scoped, matrix.createVecs())
+    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+    matrix = PETSc.Mat().createAIJ([local.shape] * 2, csr=csr, comm=comm)
+    options = _OPTIONS | (petsc_options or {})
+    with positive_solver(matrix, "the correction of u_h's residual", options) as solve:
         for component in range(defects.shape[1]):
-            load.array[:] = np.where(fixed, 0.0, defects[:, component])
-            solver.solve(load, solution)
-            if (reason := solver.getConvergedReason()) <= 0:
-                raise RuntimeError(
-                    f"The Poisson solve that corrects u_h's residual did not converge (PETSc "
-                    f"reason {reason}); change petsc_options."
-                )
-            w[:, component] = np.where(fixed, 0.0, solution.array_r)
+            w[:, component] = solve(defects[:, component] * ~fixed) * ~fixed
     return patches.spread(w).mT @ slopes[: patches.num_owned]

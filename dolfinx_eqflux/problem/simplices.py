@@ -52,7 +52,8 @@ class Simplices:
         jacobians: (n, d, d), with columns x_i - x_0.
         determinants: (n,), the absolute values.
         diameters: (n,).
-        wall: (n, d + 1), whether the facet opposite each vertex is on the boundary.
+        facets: (n, d + 1), the rank's own number of the facet opposite each vertex.
+        wall: (n, d + 1), whether that facet is on the boundary.
     """
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -82,7 +83,8 @@ class Simplices:
         facet_map = topology.index_map(dim - 1)
         exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
         exterior[mesh.exterior_facet_indices(topology)] = True
-        self.wall = exterior[np.take_along_axis(of_cells(dim - 1), self.order, 1)]
+        self.facets = np.take_along_axis(of_cells(dim - 1), self.order, 1)
+        self.wall = exterior[self.facets]
 
         self._orders = np.array(list(itertools.permutations(range(dim + 1))))
         digits = (dim + 1) ** np.arange(dim, -1, -1)
