@@ -1,0 +1,102 @@
+"""The global stresses, as UFL forms on the stress element.
+
+With the stress s (over nu) in Σ_k, w in BDM_k with no flux through the walls, and r in P_(k-1):
+
+    (s, τ) + b(τ, w) = (g, τ),    b(s, v) + (r, div v) = -(f / nu, v),    (div w, q) = 0,
+
+where b(τ, v) = Σ_T (τn, v_t)_∂T - (τ, ∇v)_T. With g = ∇u_h, s is the equilibrated stress nearest
+to ∇u_h; with g = 0 it is the MCS Stokes stress. Only divergence-free v and w matter, and BDM_k has
+the same ones as the paper's RT_k.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.problem.simplices import Simplices
+from dolfinx_eqflux.solvers import solve_linear
+
+__all__ = ["equilibrate_globally"]
+
+
+def equilibrate_globally(
+    problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None = None
+) -> np.ndarray:
+    """The Legendre coefficients (n, modes, d, d) of the least or the MCS stress, over nu."""
+    msh, cells, k = problem.msh, problem.cells, problem.order
+    stresses = fem.functionspace(msh, stress_element(msh.basix_cell(), k))
+    velocities = fem.functionspace(msh, ("BDM", k))
+    pressures = fem.functionspace(msh, ("DG", k - 1))
+    spaces = (stresses, velocities, pressures)
+    s, w, r = map(ufl.TrialFunction, spaces)
+    tau, v, q = map(ufl.TestFunction, spaces)
+
+    # The data enter by their projections, so one compiled form serves every problem.
+    load = cells.to_function(problem.load, k)
+    target = cells.to_function(problem.gradient[:, : problem.load.shape[1]] * (not mcs), k)
+    dx, boundaries, n = ufl.dx(msh), _cell_boundaries(cells), ufl.FacetNormal(msh)
+
+    def pairing(stress: Any, velocity: Any) -> ufl.Form:
+        tangential = velocity - ufl.dot(velocity, n) * n
+        return (
+            ufl.dot(stress * n, tangential) * boundaries
+            - ufl.inner(stress, ufl.grad(velocity)) * dx
+        )
+
+    # With this weight all blocks scale alike with the size of a cell.
+    weight = 1 / abs(ufl.JacobianDeterminant(msh))
+    # Zero blocks make room for the diagonal entries of the fixed dofs.
+    zero = fem.Constant(msh, 0.0)
+    a = [
+        [ufl.inner(s, tau) * dx, pairing(tau, w), None],
+        [pairing(s, v), zero * ufl.dot(w, v) * dx(degree=0), weight * r * ufl.div(v) * dx],
+        [None, weight * q * ufl.div(w) * dx, zero * r * q * dx(degree=0)],
+    ]
+    loads = [ufl.inner(target, tau) * dx, -ufl.dot(load, v) * dx, ufl.ZeroBaseForm((q,))]
+    walls = fem.locate_dofs_topological(velocities, cells.dim - 1, cells.facets[cells.wall])
+    pinned = fem.Function(pressures)
+    pinned.x.array[pressures.dofmap.list[_one_cell_per_component(cells), 0]] = 1
+    pinned.x.scatter_forward()
+    bcs = [
+        fem.dirichletbc(fem.Function(velocities), walls),
+        fem.dirichletbc(fem.Function(pressures), np.flatnonzero(pinned.x.array).astype(np.int32)),
+    ]
+    solution = solve_linear(a, loads, bcs, name="the global stress", petsc_options=petsc_options)
+    return cells.project(solution[0], k, 2 * k)
+
+
+def _cell_boundaries(cells: Simplices) -> ufl.Measure:
+    """All facets of each owned cell, seen from inside it. Unlike dS, this needs no ghosts."""
+    pairs = np.indices(cells.facets.shape, dtype=np.int32).transpose(1, 2, 0)
+    return ufl.Measure("ds", cells.msh, subdomain_id=1, subdomain_data=[(1, pairs.ravel())])
+
+
+def _one_cell_per_component(cells: Simplices) -> np.ndarray:
+    """This rank's share of one cell from each part of the mesh that facets connect."""
+    comm, facet_map = cells.msh.comm, cells.msh.topology.index_map(cells.dim - 1)
+    owners = np.indices(cells.facets.shape)[0]
+    pieces = _components(len(owners), owners.ravel(), cells.facets.ravel())
+    first_cells = np.unique(pieces, return_index=True)[1]
+    # The ranks' pieces are joined through the inner facets that a rank sees only once.
+    cut = (np.bincount(cells.facets.ravel())[cells.facets] == 1) & ~cells.wall
+    counts = comm.allgather(len(first_cells))
+    offset = sum(counts[: comm.rank])
+    links = [offset + pieces[owners[cut]], facet_map.local_to_global(cells.facets[cut])]
+    parts = _components(sum(counts), *np.hstack(comm.allgather(np.array(links, dtype=np.int64))))
+    chosen = np.unique(parts, return_index=True)[1] - offset
+    return first_cells[chosen[(chosen >= 0) & (chosen < len(first_cells))]]
+
+
+def _components(count: int, items: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Component labels (count,), where items that share a key are connected."""
+    distinct, columns = np.unique(keys, return_inverse=True)
+    incidence = scipy.sparse.csr_array(
+        (np.ones(len(items)), (items, columns)), shape=(count, len(distinct))
+    )
+    return connected_components(incidence @ incidence.T, directed=False)[1]

@@ -1,0 +1,109 @@
+"""The global, MCS and classical stresses against independent reference values."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from flows import smooth_flow
+from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
+from mpi4py import MPI
+
+from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.equilibration.classical import equilibrate_classically
+from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
+from dolfinx_eqflux.equilibration.residual import deviator
+from dolfinx_eqflux.estimate import estimate_error
+from dolfinx_eqflux.problem.problem import create_problem
+from dolfinx_eqflux.stokes.solve import solve_stokes
+
+COMM = MPI.COMM_WORLD
+PAPER = {"constants": "unit", "inf_sup": 0.3}
+
+
+@cache
+def solved(name, run):
+    """A reference run. The two viscosities take the two ghost modes."""
+    ghost_mode = (mesh.GhostMode.shared_facet, mesh.GhostMode.none)[run]
+    msh, data = load_reference(name, COMM, ghost_mode)
+    expected = data["runs"][run]
+    f = smooth_flow(msh, expected["nu"]).f
+    return (*solve_stokes(msh, f, nu=expected["nu"], pair=data["pair"]), f), data["order"], expected
+
+
+def stress_term(problem, stress):
+    gap = problem.gradient.copy()
+    gap[:, : stress.shape[1]] -= stress
+    return problem.norm(problem.cells.norms(deviator(gap)))
+
+
+@pytest.mark.parametrize("method", ["global", "mcs", "classical"])
+@pytest.mark.parametrize("run", [0, 1])
+@pytest.mark.parametrize("name", REFERENCES)
+def test_reference_bound(name, run, method):
+    solution, _, expected = solved(name, run)
+    estimate = estimate_error(*solution, nu=expected["nu"], method=method, **PAPER)
+    assert estimate.bound == pytest.approx(expected["bound"][method], rel=1e-6)
+    if method != "classical":
+        assert estimate.terms.stress == pytest.approx(expected["stress"][method], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_reference_dimension(name):
+    (u_h, _, _), order, expected = solved(name, 0)
+    msh = u_h.function_space.mesh
+    space = fem.functionspace(msh, stress_element(msh.ufl_cell(), order))
+    assert space.dofmap.index_map.size_global == expected["stress_space_dimension"]
+
+
+@pytest.mark.parametrize("pair", ["P20", "P31", "P2B", "SV"])
+def test_gradient_force_leaves_global_bound_unchanged(pair):
+    (u_h, p_h, f), _, expected = solved(f"square_{pair}", 0)
+    msh, nu = u_h.function_space.mesh, expected["nu"]
+    x, y = ufl.SpatialCoordinate(msh)
+    pushed = f + 1e6 * ufl.grad(x**3 * y + y**2)
+    before = estimate_error(u_h, p_h, f, nu=nu, method="global", **PAPER)
+    solution = solve_stokes(msh, pushed, nu=nu, pair=pair)
+    after = estimate_error(*solution, pushed, nu=nu, method="global", **PAPER)
+    assert after.bound == pytest.approx(before.bound, rel=1e-6)
+
+
+def terms_of_scaled_flow(msh, length, nu):
+    """The terms for some fields on a 2D mesh, which do not depend on the length or on nu."""
+    msh.geometry.x[:] *= length
+    u_h = fem.Function(fem.functionspace(msh, ("P", 2, (2,))))
+    p_h = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    f = fem.Function(u_h.function_space)
+    u_h.interpolate(lambda x: np.sin(np.pi * x[:2] / length) * np.sin(np.pi * x[1::-1] / length))
+    p_h.interpolate(lambda x: nu / length * np.cos(2 * np.pi * x[0] / length))
+    f.interpolate(lambda x: nu / length**2 * np.cos(2 * np.pi * x[1::-1] / length))
+    problem = create_problem(u_h, p_h, f, nu)
+    stresses = [equilibrate_globally(problem, mcs=mcs) for mcs in (False, True)]
+    classical = equilibrate_classically(problem)[1:]
+    return np.array([*(stress_term(problem, s) for s in stresses), *map(problem.norm, classical)])
+
+
+@pytest.mark.parametrize(("length", "nu"), [(1e-8, 1e9), (1e8, 1e-12)])
+def test_any_scale(length, nu):
+    plain, scaled = (
+        terms_of_scaled_flow(shuffled_mesh(COMM, 2, 3, 0, mesh.GhostMode.none), *scales)
+        for scales in ((1.0, 1.0), (length, nu))
+    )
+    np.testing.assert_allclose(scaled, plain, rtol=1e-9)
+
+
+def test_disconnected_mesh_and_ranks_without_cells():
+    points = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+    cells = np.array([[0, 1, 2], [1, 2, 3]])
+    one = mesh_from_arrays(COMM, points, cells)
+    two = mesh_from_arrays(COMM, np.vstack([points, points + 2]), np.vstack([cells, cells + 4]))
+    single, double = (terms_of_scaled_flow(msh, 1.0, 1.0) for msh in (one, two))
+    np.testing.assert_allclose(double, np.sqrt(2) * single, rtol=1e-9)
+
+
+def test_loose_classical_solve_is_an_error():
+    solution, _, expected = solved("square_P20", 0)
+    problem = create_problem(*solution, expected["nu"])
+    with pytest.raises(RuntimeError, match="petsc_options"):
+        equilibrate_classically(problem, {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.5})
