@@ -1,0 +1,30 @@
+"""Guaranteed, pressure-robust bounds on the velocity error of Stokes solutions in DOLFINx."""
+
+try:
+    from mpi4py import MPI as _MPI  # noqa: F401
+
+    import dolfinx as _dolfinx  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "dolfinx_eqflux needs DOLFINx 0.11 with real PETSc. On Linux x86-64, run "
+        "pip install '.[wheels]' in the project's folder; or use DOLFINx from conda, Spack or "
+        "Docker."
+    ) from error
+
+from dolfinx_eqflux.adaptivity.barycentric import barycentric_refine, macro_indicators
+from dolfinx_eqflux.adaptivity.marking import mark
+from dolfinx_eqflux.adaptivity.refinement import refine
+from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.estimate import ErrorEstimate, estimate_error
+from dolfinx_eqflux.stokes.solve import solve_stokes
+
+__all__ = [
+    "ErrorEstimate",
+    "barycentric_refine",
+    "estimate_error",
+    "macro_indicators",
+    "mark",
+    "refine",
+    "solve_stokes",
+    "stress_element",
+]

@@ -1,36 +1,51 @@
-"""PETSc objects that live for one block, so that no call leaks memory, options or communicators."""
+"""Linear solves whose PETSc objects live for one block, so that no call leaks any."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-__all__ = ["positive_solver"]
+__all__ = ["CHOLESKY", "linear_solver", "solve_forms"]
 
-_PREFIX = "eqflux_positive_"
+_PREFIX = "eqflux_"
+_MUMPS = {
+    "ksp_type": "preonly",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 300,  # MUMPS underestimates its workspace for small or indefinite systems.
+}
+CHOLESKY = _MUMPS | {"pc_type": "cholesky"}
+# Detect spurious pressure modes, and refine twice: a large pressure must not pollute the velocity.
+_LU = _MUMPS | {"pc_type": "lu", "mat_mumps_icntl_24": 1, "mat_mumps_icntl_10": -2}
 
 
 @contextmanager
-def positive_solver(
-    matrix: PETSc.Mat, name: str, options: dict[str, Any]
+def linear_solver(
+    matrix: PETSc.Mat, name: str, defaults: dict[str, Any], options: dict[str, Any] | None
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
     """Yield a function from the owned part of a load to that of the solution.
 
-    The matrix must be symmetric positive definite, and is destroyed afterwards. Failure to
-    converge raises a ``RuntimeError`` that gives the ``name`` of the problem.
+    The matrix is destroyed afterwards. The user's ``options`` go on top of the ``defaults``.
+    Failure to converge raises a ``RuntimeError`` that gives the ``name`` of the problem.
     """
     with ExitStack() as stack:
         solver = PETSc.KSP().create(matrix.comm)
         solution, load = matrix.createVecs()
         for petsc_object in (matrix, solver, solution, load):
             stack.callback(petsc_object.destroy)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
         solver.setOperators(matrix)
         solver.setOptionsPrefix(_PREFIX)
+        matrix.setOptionsPrefix(_PREFIX)
+        chosen = defaults | (options or {})
+        if chosen["ksp_type"] == "preonly" and chosen["pc_type"] not in ("lu", "cholesky"):
+            # One application of an inexact preconditioner would pass for convergence.
+            chosen["ksp_type"] = "gmres"
         database = PETSc.Options(_PREFIX)
-        for key, value in options.items():
+        for key, value in chosen.items():
             database.setValue(key, value)
             stack.callback(database.delValue, key)
         solver.setFromOptions()
@@ -38,11 +53,36 @@ def positive_solver(
         def solve(values: np.ndarray) -> np.ndarray:
             load.array[:] = values
             solver.solve(load, solution)
-            if (reason := solver.getConvergedReason()) <= 0:
+            if (reason := solver.getConvergedReason()) <= 0 or not np.isfinite(solution.norm()):
                 raise RuntimeError(
                     f"The solve for {name} did not converge (PETSc reason {reason}); "
-                    "change petsc_options."
+                    "check the data and petsc_options."
                 )
             return np.array(solution.array_r)
 
         yield solve
+
+
+def solve_forms(
+    bilinear: ufl.Form,
+    loads: list[ufl.Form],
+    zero_dofs: np.ndarray,
+    name: str,
+    options: dict[str, Any] | None,
+) -> list[fem.Function]:
+    """Solve for each load with one factorisation. ``zero_dofs``, ghosts included, are held at 0."""
+    space = bilinear.arguments()[0].ufl_function_space()
+    owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+    held = fem.dirichletbc(fem.Function(space), np.sort(zero_dofs).astype(np.int32))
+    matrix = assemble_matrix(fem.form(bilinear), bcs=[held])
+    matrix.assemble()
+    solutions = [fem.Function(space) for _ in loads]
+    with linear_solver(matrix, name, _LU, options) as solve:
+        for solution, load in zip(solutions, loads, strict=True):
+            vector = fem.assemble_vector(fem.form(load))
+            vector.scatter_reverse(la.InsertMode.add)
+            held.set(vector.array)
+            solution.x.array[:owned] = solve(vector.array[:owned])
+            held.set(solution.x.array)
+            solution.x.scatter_forward()
+    return solutions

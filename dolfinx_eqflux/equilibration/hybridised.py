@@ -12,24 +12,18 @@ from petsc4py import PETSc
 
 from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.equilibration.residual import deviator
-from dolfinx_eqflux.petsc import positive_solver
+from dolfinx_eqflux.petsc import CHOLESKY, linear_solver
 from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["equilibrate_hybridised"]
+__all__ = ["equilibrate_globally"]
 
-_OPTIONS = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,  # MUMPS underestimates its workspace for small parallel problems.
-}
 _PENALTY = 1e5
 _MOST_STEPS = 30
 _TOLERANCE = 1e-11
 _CHUNK = 512
 
 
-def equilibrate_hybridised(
+def equilibrate_globally(
     problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None
 ) -> np.ndarray:
     """The stress over nu, (n, modes, d, d): s + Gx, where (s + Gx, Gy) = (f, y) for all tests y.
@@ -73,10 +67,11 @@ def equilibrate_hybridised(
         rows = numbers[chunk].astype(PETSc.IntType)
         matrix.setValuesBlockedRCV(rows, rows, condensed.reshape(len(chunk), -1), addv=True)
     matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None] * (not mcs)
     outflow, pressure, previous = np.zeros(count), np.zeros(count), np.inf
-    with positive_solver(matrix, "the global stress", _OPTIONS | (petsc_options or {})) as solve:
+    with linear_solver(matrix, "the global stress", CHOLESKY, petsc_options) as solve:
         # Each step solves for a correction, so it also refines away the penalty's round-off.
         for step in range(_MOST_STEPS):
             residual = load - hybrid.test_tensor(stress)

@@ -7,8 +7,9 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_eqflux.elements.polynomials import normals
 from dolfinx_eqflux.patches.topology import Patches
-from dolfinx_eqflux.petsc import positive_solver
+from dolfinx_eqflux.petsc import linear_solver
 from dolfinx_eqflux.problem.simplices import Simplices, adjugates
 
 __all__ = ["balance", "imbalance"]
@@ -52,7 +53,7 @@ def balance(
     """
     comm, dim = patches.comm, cells.dim
     adjugate, signed = adjugates(patches.jacobians)
-    slopes = np.vstack([-np.ones(dim), np.eye(dim)]) @ adjugate / signed[:, None, None]
+    slopes = -normals(dim) @ adjugate / signed[:, None, None]
     volumes = np.abs(signed) / (dim * (dim - 1))
     entries = (slopes @ slopes.mT * volumes[:, None, None])[patches.cells, patches.corners]
 
@@ -67,8 +68,8 @@ def balance(
     w = np.zeros_like(defects)
     csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     matrix = PETSc.Mat().createAIJ([local.shape] * 2, csr=csr, comm=comm)
-    options = _OPTIONS | (petsc_options or {})
-    with positive_solver(matrix, "the correction of u_h's residual", options) as solve:
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    with linear_solver(matrix, "the correction of u_h", _OPTIONS, petsc_options) as solve:
         for component in range(defects.shape[1]):
             w[:, component] = solve(defects[:, component] * ~fixed) * ~fixed
     return patches.spread(w).mT @ slopes[: patches.num_owned]

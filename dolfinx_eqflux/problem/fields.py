@@ -11,13 +11,21 @@ from mpi4py import MPI
 
 from dolfinx_eqflux.problem.simplices import adjugates
 
-__all__ = ["as_force", "as_viscosity", "check_count", "check_mesh", "check_solution", "require"]
+__all__ = ["HIGHEST_ORDER", "check_choice", "as_force", "as_viscosity", "check_count", "check_mesh", "check_solution", "require"]
+
+HIGHEST_ORDER = {2: 4, 3: 3}
 
 
 def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
     """Raise a ``ValueError`` on every rank unless the condition holds on all of them."""
     if not comm.allreduce(bool(holds), op=MPI.LAND):
         raise ValueError(message)
+
+
+def check_choice(name: str, value: Any, valid: tuple[str, ...]) -> None:
+    """Check an argument that names one of several things."""
+    if value not in valid:
+        raise ValueError(f"Unknown {name} {value!r}; use one of {', '.join(map(repr, valid))}.")
 
 
 def check_count(name: str, value: Any, least: int) -> None:

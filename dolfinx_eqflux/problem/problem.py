@@ -14,16 +14,12 @@ from dolfinx_eqflux.problem.fields import (
     as_viscosity,
     check_count,
     check_solution,
-    require,
+    HIGHEST_ORDER,
 )
-from dolfinx_eqflux.problem.sampling import polynomial_degree
+from dolfinx_eqflux.problem.load import load_degree, project_load
 from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Problem", "create_problem"]
-
-_HIGHEST_ORDER = {2: 4, 3: 3}
-# The degree at which a force that is no polynomial is integrated, beyond twice the order.
-_EXTRA_DEGREE = 8
 
 
 @dataclass(frozen=True)
@@ -55,9 +51,7 @@ class Problem:
     @cached_property
     def load(self) -> np.ndarray:
         """π_k f / nu: (n, modes, d)."""
-        load = self.cells.project(self.f, self.order, self.load_degree) / self.nu
-        require(self.comm, np.isfinite(load).all(), "f is not finite in some cell; check it.")
-        return load
+        return project_load(self.cells, self.f, self.order, self.load_degree) / self.nu
 
     @cached_property
     def pressure(self) -> np.ndarray:
@@ -84,16 +78,12 @@ def create_problem(
     viscosity, force = as_viscosity(nu), as_force(f, msh)
     check_count("order", order, 1)
     check_count("quadrature_degree", quadrature_degree, 1)
-    velocity, highest = u_h.ufl_element(), _HIGHEST_ORDER[msh.topology.dim]
+    velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.dim]
     if order is None:
         pressure_degree = p_h.ufl_element().embedded_superdegree
         order = max(1, min(velocity.embedded_subdegree, pressure_degree + 1, highest))
     elif order > highest:
         raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
-    load_degree = quadrature_degree
-    if load_degree is None:
-        degree = polynomial_degree(force)
-        load_degree = order + (order + _EXTRA_DEGREE if degree is None else degree)
     return Problem(
         msh,
         u_h,
@@ -103,7 +93,6 @@ def create_problem(
         int(order),
         velocity.embedded_superdegree,
         quadrature_degree,
-        # A coarser rule would not even project polynomials of degree k onto themselves.
-        max(int(load_degree), 2 * int(order)),
+        load_degree(force, int(order), quadrature_degree),
         Simplices(msh),
     )

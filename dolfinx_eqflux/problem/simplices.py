@@ -6,29 +6,14 @@ polynomial ever needs reorienting.
 
 import itertools
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.elements.polynomials import hats, legendre, num_modes, quadrature
 from dolfinx_eqflux.problem.sampling import sample
 
-__all__ = ["Simplices", "adjugates", "legendre", "simplex"]
-
-
-def simplex(dim: int) -> basix.CellType:
-    """The simplex of a dimension."""
-    return (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[dim - 1]
-
-
-def legendre(degree: int, points: np.ndarray) -> np.ndarray:
-    """The orthonormal basis of P_degree on the reference simplex, of shape (modes, points)."""
-    return basix.tabulate_polynomials(
-        basix.PolynomialType.legendre,
-        simplex(points.shape[1]),
-        degree,
-        np.ascontiguousarray(points),
-    )
+__all__ = ["Simplices", "adjugates"]
 
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,12 +77,31 @@ class Simplices:
 
     def project(self, expr: ufl.core.expr.Expr, degree: int, quadrature_degree: int) -> np.ndarray:
         """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``."""
-        points, weights = basix.make_quadrature(simplex(self.dim), quadrature_degree)
-        tables = self._bases(degree, np.asarray(points)) * weights
+        points, weights = quadrature(self.dim, quadrature_degree)
+        tables = self._bases(degree, points) * weights
         result = np.empty((len(self.order), tables.shape[1], int(np.prod(expr.ufl_shape))))
-        for chunk, values in sample(expr, self.msh, np.asarray(points)):
+        for chunk, values in sample(expr, self.msh, points):
             result[chunk] = tables[self._order_index[chunk]] @ values.reshape(*values.shape[:2], -1)
         return result.reshape(*result.shape[:2], *expr.ufl_shape)
+
+    def remainders(
+        self,
+        expr: ufl.core.expr.Expr,
+        degree: int,
+        quadrature_degree: int,
+        maps: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """‖(1 - π_degree) expr‖ on each cell; a vector is first multiplied by ``maps`` (n, d, d)."""
+        points, weights = quadrature(self.dim, max(quadrature_degree, 2 * degree, 1))
+        basis = legendre(max(degree, 0), points)[: num_modes(self.dim, degree)]
+        squares = np.empty(len(self.order))
+        for chunk, values in sample(expr, self.msh, points):
+            rest = values.reshape(*values.shape[:2], -1)
+            rest = rest - basis.T @ (basis * weights @ rest)
+            if maps is not None:
+                rest = rest @ maps[chunk].mT
+            squares[chunk] = np.einsum("nqa,nqa->nq", rest, rest) @ weights
+        return np.sqrt(self.determinants * np.abs(squares))
 
     def to_function(self, coefficients: np.ndarray, degree: int) -> fem.Function:
         """The DG function with the given Legendre coefficients (n, modes, *shape)."""
@@ -129,5 +133,4 @@ class Simplices:
 
     def _bases(self, degree: int, points: np.ndarray) -> np.ndarray:
         """The sorted frame's basis at DOLFINx's points, for each vertex order."""
-        barycentric = np.column_stack([1 - points.sum(axis=1), points])
-        return np.array([legendre(degree, barycentric[:, order[1:]]) for order in self._orders])
+        return np.array([legendre(degree, hats(points)[:, order[1:]]) for order in self._orders])

@@ -1,11 +1,10 @@
 """The check that the velocity vanishes on the boundary."""
 
-import basix
 import numpy as np
 from mpi4py import MPI
 
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.simplices import legendre, simplex
+from dolfinx_eqflux.elements.polynomials import hats, lattice, legendre
 
 __all__ = ["check_no_slip"]
 
@@ -16,18 +15,15 @@ _ROUND_OFF = 1e-11
 def check_no_slip(problem: Problem) -> None:
     """Raise on every rank, and say where, if u_h is not zero on the whole boundary."""
     cells, degree, comm = problem.cells, problem.velocity_degree, problem.comm
-    nodes = np.asarray(
-        basix.create_lattice(simplex(cells.dim), degree, basix.LatticeType.equispaced, True)
-    )
-    hats = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    nodes = lattice(cells.dim, degree)
     speeds = np.abs(legendre(degree, nodes).T @ cells.project(problem.u_h, degree, 2 * degree))
     largest = comm.allreduce(float(speeds.max(initial=0.0)), op=MPI.MAX)
     outer = np.flatnonzero(cells.wall.any(axis=1))
-    slips = speeds[outer].max(axis=2) * (cells.wall[outer] @ (hats < 0.5 / degree).T)
+    slips = speeds[outer].max(axis=2) * (cells.wall[outer] @ (hats(nodes) < 0.5 / degree).T)
     worst = (0.0, [0.0])
     if slips.size:
         cell, node = np.unravel_index(slips.argmax(), slips.shape)
-        worst = (float(slips.max()), (hats[node] @ cells.coordinates[outer[cell]]).tolist())
+        worst = (float(slips.max()), (hats(nodes)[node] @ cells.coordinates[outer[cell]]).tolist())
     slip, point = comm.allreduce(worst, op=MPI.MAX)
     if slip > _ROUND_OFF * largest:
         where = ", ".join(f"{x:.6g}" for x in point)

@@ -1,0 +1,48 @@
+"""The pairs of velocity and pressure elements."""
+
+from dataclasses import dataclass
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from dolfinx_eqflux.elements.bubbles import quadratic_with_bubbles
+from dolfinx_eqflux.elements.polynomials import simplex
+from dolfinx_eqflux.patches.topology import build_patches
+from dolfinx_eqflux.problem.fields import check_choice, require
+from dolfinx_eqflux.problem.simplices import Simplices
+
+__all__ = ["Pair", "create_pair"]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A mixed element, its order of convergence, and whether its load needs BDM test functions."""
+
+    element: ufl.AbstractFiniteElement
+    order: int
+    reconstructed: bool
+
+
+def create_pair(name: str, cells: Simplices) -> Pair:
+    """The pair of that name, if the mesh suits it."""
+    dim, cell = cells.dim, simplex(cells.dim)
+    degrees = {"SV": (dim, dim - 1), "P20": (2, 0), "P31": (3, 1), "P2B": (2, 1), "TH": (2, 1)}
+    check_choice("pair", name, tuple(degrees))
+    if dim == 3 and name in ("P20", "P31"):
+        raise ValueError(f"pair {name!r} is for 2D only; in 3D use 'P2B', 'SV' or 'TH'.")
+    if name == "SV":
+        patches = build_patches(cells)
+        centres = (np.diff(patches.offsets) == dim + 1) & ~patches.on_wall
+        require(
+            cells.msh.comm,
+            patches.spread(centres).any(axis=1).all(),
+            "pair 'SV' needs a barycentric mesh; pass barycentric_refine(msh).",
+        )
+    degree, pressure_degree = degrees[name]
+    scalar = quadratic_with_bubbles(dim) if name == "P2B" else basix.ufl.element("P", cell, degree)
+    velocity = basix.ufl.blocked_element(scalar, shape=(dim,))
+    pressure = basix.ufl.element("P", cell, pressure_degree, discontinuous=name != "TH")
+    return Pair(
+        basix.ufl.mixed_element([velocity, pressure]), pressure_degree + 1, name not in ("SV", "TH")
+    )
