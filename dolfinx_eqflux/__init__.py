@@ -11,16 +11,16 @@ except ImportError as error:
         "Docker."
     ) from error
 
-from dolfinx_eqflux.adaptivity.barycentric import barycentric_refine, macro_indicators
+from dolfinx_eqflux.adaptivity.barycentric import barycentric_refine, barycentric_tags, macro_indicators
 from dolfinx_eqflux.adaptivity.marking import mark
 from dolfinx_eqflux.adaptivity.refinement import refine
 from dolfinx_eqflux.elements.stress import stress_element
-from dolfinx_eqflux.estimate import ErrorEstimate, estimate_error
 from dolfinx_eqflux.stokes.solve import solve_stokes
 
 __all__ = [
     "ErrorEstimate",
     "barycentric_refine",
+    "barycentric_tags",
     "estimate_error",
     "macro_indicators",
     "mark",

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import common, fem
 
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
-from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
+from dolfinx_eqflux.equilibration.hybridised import equilibrate_globally
 from dolfinx_eqflux.equilibration.local import equilibrate_locally
 from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
 from dolfinx_eqflux.patches.topology import Patches, build_patches

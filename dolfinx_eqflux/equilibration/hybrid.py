@@ -12,14 +12,15 @@ Tensors here are Legendre coefficients times √det J, so that their L² norm is
 from dataclasses import dataclass
 from functools import cache
 
-import basix
 import numpy as np
 import scipy.linalg
 
 from dolfinx_eqflux.patches.kernels import kernel
-from dolfinx_eqflux.problem.simplices import adjugates, legendre, simplex
+from dolfinx_eqflux.problem.simplices import adjugates
+from dolfinx_eqflux.elements import polynomials
+from dolfinx_eqflux.elements.polynomials import hats, legendre
 
-__all__ = ["HybridCells", "hybrid_tables", "sandwich"]
+__all__ = ["HybridCells", "hybrid_tables"]
 
 
 @dataclass(frozen=True)
@@ -51,35 +52,23 @@ class HybridTables:
     facet_hats: np.ndarray
 
 
-def _hats(points: np.ndarray) -> np.ndarray:
-    return np.vstack([1 - points.sum(axis=1), points.T])
-
-
 @cache
 def hybrid_tables(dim: int, order: int) -> HybridTables:
     """The reference operators of a dimension and an order."""
-    cell, eye = simplex(dim), np.eye(dim)
-    points, weights = map(np.asarray, basix.make_quadrature(cell, 2 * order))
-    lagrange = basix.create_element(
-        basix.ElementFamily.P, cell, order, basix.LagrangeVariant.equispaced
-    )
-    at_nodes = legendre(order, np.asarray(lagrange.points)).T
+    eye, normals = np.eye(dim), polynomials.normals(dim)
+    derivatives, traces = polynomials.derivatives(dim, order), polynomials.traces(dim, order)
+    nodes = polynomials.lattice(dim, order)
+    at_nodes = legendre(order, nodes).T
+    projectors = np.linalg.solve(at_nodes, hats(nodes).T[..., None] * at_nodes)
+    points, weights = polynomials.quadrature(dim - 1, 2 * order + 1)
+    on_facet = legendre(order, points)
+    hats_on_facets = np.array([hats(x) for x in polynomials.facet_points(points)])
+    facet_hats = np.einsum("fqv,mq,nq->vfmn", hats_on_facets, on_facet * weights, on_facet)
+    points, weights = polynomials.quadrature(dim, order + 1)
     moments = legendre(order, points) * weights
-    derivatives = moments @ np.asarray(lagrange.tabulate(1, points))[1:, :, :, 0] @ at_nodes
-    projectors = np.linalg.solve(at_nodes, _hats(np.asarray(lagrange.points))[..., None] * at_nodes)
-
-    on_facet, weights = map(np.asarray, basix.make_quadrature(simplex(dim - 1), 2 * order + 1))
-    facet_modes = legendre(order, on_facet)
-    vertices = np.vstack([np.zeros(dim), eye])
-    mapped = [_hats(on_facet).T @ np.delete(vertices, i, axis=0) for i in range(dim + 1)]
-    traces = np.array([facet_modes * weights @ legendre(order, x).T for x in mapped])
-    facet_hats = np.einsum(
-        "fvq,mq,nq->vfmn", np.array([_hats(x) for x in mapped]), facet_modes * weights, facet_modes
-    )
-    normals = np.vstack([np.ones(dim), -eye])
 
     modes, facet_rows = len(moments), traces.shape[0] * traces.shape[1]
-    lower_modes = len(legendre(order - 1, points))
+    lower_modes = polynomials.num_modes(dim, order - 1)
     conditions = np.vstack(
         [
             np.einsum("fmn,fa->fmna", traces, normals).reshape(facet_rows, -1),
@@ -106,7 +95,7 @@ def hybrid_tables(dim: int, order: int) -> HybridTables:
         velocity,
         gradient.reshape(modes * dim * dim, -1),
         stiffness.reshape(len(pairs) ** 2, -1),
-        _hats(points) @ moments.T,
+        (moments @ hats(points)).T,
         projectors,
         facet_hats,
     )
