@@ -15,6 +15,7 @@ from dolfinx_eqflux.adaptivity.barycentric import barycentric_refine, barycentri
 from dolfinx_eqflux.adaptivity.marking import mark
 from dolfinx_eqflux.adaptivity.refinement import refine
 from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.estimate import ErrorEstimate, estimate_error
 from dolfinx_eqflux.stokes.solve import solve_stokes
 
 __all__ = [

@@ -12,15 +12,16 @@ import numpy as np
 from dolfinx import common, fem
 
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
-from dolfinx_eqflux.equilibration.hybridised import equilibrate_globally
+from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
 from dolfinx_eqflux.equilibration.local import equilibrate_locally
 from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
 from dolfinx_eqflux.patches.topology import Patches, build_patches
-from dolfinx_eqflux.problem.fields import check_count
+from dolfinx_eqflux.problem.fields import check_choice, check_count
 from dolfinx_eqflux.problem.problem import Problem, create_problem
 from dolfinx_eqflux.problem.walls import check_no_slip
 from dolfinx_eqflux.terms.lifting import lift_divergence
-from dolfinx_eqflux.terms.oscillation import oscillation
+from dolfinx_eqflux.terms.oscillation import oscillation_term
+from dolfinx_eqflux.terms.quadrature import with_quadrature_error
 
 __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
 
@@ -29,8 +30,7 @@ _logger = logging.getLogger(__name__)
 _METHODS = ("local", "global", "mcs", "classical")
 _CONSTANTS = ("computed", "unit")
 # A constraint counts as met if its defect is below this share of the bound, or is round-off.
-_DEFECT_SHARE = 1e-4
-_ROUND_OFF = 1e-12
+_DEFECT_SHARE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -128,24 +128,24 @@ def estimate_error(
     verdict = _Verdict()
     with _phase("equilibrate the stress"):
         if method == "classical":
-            stress, stresses, oscillations = equilibrate_classically(problem, petsc_options)
+            stress, stresses = equilibrate_classically(problem, petsc_options)
         else:
             stress, stresses = _equilibrate(
                 problem, patches, method, sweeps, petsc_options, verdict
             )
     with _phase("bound the divergence"):
         if inf_sup is None:
-            lifting = lift_divergence(problem, patches, sweeps, problem.norm(stresses))
+            lifting = lift_divergence(problem, patches, sweeps, problem.norm(stresses), petsc_options)
             divergences = lifting.cells
             verdict.defects["The lifting does not remove the divergence of u_h"] = lifting.defect
         else:
             divergences = problem.cells.norms(np.einsum("nmii->nm", problem.gradient)) / inf_sup
     with _phase("bound the oscillation"):
-        if method != "classical":
-            data = oscillation(problem, constants, problem.norm(np.hypot(stresses, divergences)))
-            oscillations = data.cells
-            verdict.notes += data.notes
-            verdict.guaranteed &= data.resolved
+        term = oscillation_term(problem, "classical" if method == "classical" else constants)
+        rest = problem.norm(np.hypot(stresses, divergences))
+        oscillations, resolved = with_quadrature_error(problem, patches, term, rest)
+        if not resolved:
+            verdict.refuse("The quadrature does not resolve f; raise quadrature_degree or refine.")
     if constants == "unit":
         verdict.refuse('constants="unit" proves nothing; use constants="computed".')
 
@@ -164,9 +164,8 @@ def estimate_error(
 
 
 def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: float | None) -> None:
-    for name, value, valid in (("method", method, _METHODS), ("constants", constants, _CONSTANTS)):
-        if value not in valid:
-            raise ValueError(f"Unknown {name} {value!r}; use one of {', '.join(map(repr, valid))}.")
+    check_choice("method", method, _METHODS)
+    check_choice("constants", constants, _CONSTANTS)
     check_count("sweeps", sweeps, 0)
     if inf_sup is not None and not (isinstance(inf_sup, numbers.Real) and 0 < inf_sup <= 1):
         raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
@@ -195,7 +194,7 @@ def _equilibrate(
     gap = problem.gradient.copy()
     gap[:, : stress.shape[1]] -= stress
     distances = problem.cells.norms(deviator(gap))
-    if correction > max(problem.norm(distances) / 2, _round_off(problem)):
+    if correction > max(problem.norm(distances) / 2, problem.round_off):
         verdict.notes.append(
             "u_h does not solve the stated problem: its residual dominates the bound. Check nu, "
             "f, the boundary conditions and the solver's tolerance."
@@ -203,16 +202,11 @@ def _equilibrate(
     return stress, distances
 
 
-def _round_off(problem: Problem) -> float:
-    sizes = np.hypot(problem.cells.norms(problem.gradient), problem.cells.norms(problem.pressure))
-    return _ROUND_OFF * problem.norm(sizes)
-
-
 def _judge_defects(problem: Problem, bound: float, verdict: _Verdict) -> None:
     if not np.isfinite(bound):
         verdict.refuse("The bound is not finite; check f, and the shape of the cells.")
         return
-    tolerance = _DEFECT_SHARE * bound + _round_off(problem)
+    tolerance = _DEFECT_SHARE * bound + problem.round_off
     for fault, defect in verdict.defects.items():
         if not defect <= tolerance:
             verdict.refuse(

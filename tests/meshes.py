@@ -15,8 +15,6 @@ import dolfinx_eqflux as eqflux
 
 FOLDER = Path(__file__).parent / "reference"
 REFERENCES = sorted(path.stem for path in FOLDER.glob("*.json"))
-PAIRS = [(2, pair) for pair in ("SV", "P20", "P31", "P2B", "TH")]
-PAIRS += [(3, pair) for pair in ("SV", "P2B", "TH")]
 
 
 def load_reference(name, comm, ghost_mode=GHOSTED):

@@ -6,14 +6,13 @@ is -π_(k-1) f. The rows do not couple: each is a mixed Poisson problem.
 
 from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.sampling import sample
-from dolfinx_eqflux.solvers import solve_linear
+from dolfinx_eqflux.petsc import solve_forms
 
 __all__ = ["equilibrate_classically"]
 
@@ -24,12 +23,12 @@ _ROUND_OFF = 1e-10
 
 def equilibrate_classically(
     problem: Problem, petsc_options: dict[str, Any] | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Equilibrate the pseudostress S.
 
     Returns:
-        The Legendre coefficients (n, modes, d, d) of π_k (S + p_h I), the cell norms (n,) of
-        S + p_h I - nu ∇u_h, and those of (h/π)(f + div S). All are divided by nu.
+        The Legendre coefficients (n, modes, d, d) of π_k (S + p_h I) and the cell norms (n,) of
+        S + p_h I - nu ∇u_h. Both are divided by nu.
     """
     cells, k = problem.cells, problem.order
     target, pressure = _discrete_pseudostress(problem)
@@ -39,18 +38,17 @@ def equilibrate_classically(
     gap = target.copy()
     gap[:, :modes] -= pseudostress
     distances = cells.norms(gap)
-    oscillations = _oscillations(problem, rows)
 
-    # Poincaré's inequality needs f + div S to have zero mean, which a loose solve does not give.
-    means = np.stack([cells.project(ufl.div(row), 0, k) for row in rows], axis=2)
-    defect = problem.norm(cells.diameters * cells.norms(means + problem.load[:, :1]))
-    allowed = _DEFECT_SHARE * problem.norm(distances + oscillations)
+    # The bound needs div S = -π_(k-1) f, which a loose solve does not give.
+    div = np.stack([cells.project(ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
+    defect = problem.norm(cells.diameters * cells.norms(div + problem.load[:, : div.shape[1]]))
+    allowed = _DEFECT_SHARE * problem.norm(distances)
     if defect > allowed + _ROUND_OFF * problem.norm(cells.norms(target)):
         raise RuntimeError(
             f"The classical stress is not in equilibrium (defect {defect:.1e}); tighten the "
             "tolerances in petsc_options."
         )
-    return pseudostress + pressure[:, :modes], distances, oscillations
+    return pseudostress + pressure[:, :modes], distances
 
 
 def _discrete_pseudostress(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -72,37 +70,16 @@ def _solve_rows(
 ) -> list[fem.Function]:
     """The rows of the pseudostress over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
-    spaces = fem.functionspace(msh, ("BDM", k)), fem.functionspace(msh, ("DG", k - 1))
-    s, r = map(ufl.TrialFunction, spaces)
-    tau, q = map(ufl.TestFunction, spaces)
-    dx = ufl.dx(msh)
+    elements = [basix.ufl.element(family, msh.basix_cell(), j) for family, j in (("BDM", k), ("DG", k - 1))]
+    space = fem.functionspace(msh, basix.ufl.mixed_element(elements))
+    (s, r), (tau, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     # With this weight all blocks scale alike with the size of a cell.
     weight = cells.cell_function(cells.diameters**2 / cells.determinants, "weight")
-    a = [
-        [ufl.dot(s, tau) * dx, weight * r * ufl.div(tau) * dx],
-        [weight * q * ufl.div(s) * dx, None],
-    ]
-    rows = []
+    a = (ufl.dot(s, tau) + weight * (r * ufl.div(tau) + q * ufl.div(s))) * ufl.dx
+    loads = []
     for i in range(cells.dim):
         row = cells.to_function(target[:, :, i], k)
         load = cells.to_function(problem.load[:, :, i], k)
-        loads = [ufl.dot(row, tau) * dx, -weight * load * q * dx]
-        name = "the classical stress"
-        rows.append(solve_linear(a, loads, [], name=name, petsc_options=petsc_options)[0])
-    return rows
-
-
-def _oscillations(problem: Problem, rows: list[fem.Function]) -> np.ndarray:
-    """(h/π) ‖f / nu + div rows‖ on each cell."""
-    msh, cells = problem.msh, problem.cells
-    degree = problem.load_degree
-    if problem.quadrature_degree is None:
-        degree = 2 * (degree - problem.order)  # The square of f, not f times P_k.
-    points, weights = map(np.asarray, basix.make_quadrature(msh.basix_cell(), degree))
-    divergence = ufl.as_vector([ufl.div(row) for row in rows])
-    squares = np.empty(len(cells.diameters))
-    for chunk, values in sample(
-        problem.f / fem.Constant(msh, problem.nu) + divergence, msh, points
-    ):
-        squares[chunk] = (values**2).sum(axis=2) @ weights
-    return cells.diameters / np.pi * np.sqrt(cells.determinants * squares)
+        loads.append((ufl.dot(row, tau) - weight * load * q) * ufl.dx)
+    solutions = solve_forms(a, loads, np.zeros(0), "the classical stress", petsc_options)
+    return [solution.sub(0) for solution in solutions]

@@ -5,8 +5,6 @@ same normal component and constant divergence. A cell's dofs are its divergence-
 then w's Legendre coefficients by facet, mode and Cartesian component. The weak gradient G in P_k
 is given by (G, τ) = (τn, w) - (div τ, v). A stress is nt-continuous and in equilibrium exactly
 if (stress, G) = (f, v) for all test functions with no net flux out of any cell.
-
-Tensors here are Legendre coefficients times √det J, so that their L² norm is Euclidean.
 """
 
 from dataclasses import dataclass
@@ -15,38 +13,29 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 
-from dolfinx_eqflux.patches.kernels import kernel
-from dolfinx_eqflux.problem.simplices import adjugates
+from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre
 
-__all__ = ["HybridCells", "hybrid_tables"]
+__all__ = ["HybridCells"]
 
 
 @dataclass(frozen=True)
-class HybridTables:
+class HybridTables(GradientTables):
     """Operators on the reference cell, which has N modes, and M on each facet.
 
     Attributes:
-        num_bubbles: The number of leading dofs that belong to the cell alone.
-        normals: (d + 1, d), outward, of length |F| over the reference facet's.
         derivatives: (d, N, N).
         traces: (d + 1, M, N).
         velocity: (N d, dofs), gives v.
-        gradient: (N d d, dofs), gives G.
-        stiffness: (pairs², dofs²), (G, G) for each pair of entries of JᵀJ and of its inverse.
         hats: (d + 1, N), the coefficients of each φ_V.
         bubble_projectors: (d + 1, N, N), interpolation of φ_V times a mode.
         facet_hats: (d + 1, d + 1, M, M), by vertex and facet: projection of φ_V times a mode.
     """
 
-    num_bubbles: int
-    normals: np.ndarray
     derivatives: np.ndarray
     traces: np.ndarray
     velocity: np.ndarray
-    gradient: np.ndarray
-    stiffness: np.ndarray
     hats: np.ndarray
     bubble_projectors: np.ndarray
     facet_hats: np.ndarray
@@ -83,96 +72,28 @@ def hybrid_tables(dim: int, order: int) -> HybridTables:
         "fb,fum,ac->mabfuc", normals, traces, eye
     ).reshape(modes, dim, dim, -1)
 
-    pairs = np.zeros((dim * (dim + 1) // 2, dim, dim))
-    for pair, i, j in zip(pairs, *np.triu_indices(dim), strict=True):
-        pair[i, j] = pair[j, i] = 1
-    stiffness = np.einsum("pac,qbd,mabx,mcdy->pqxy", pairs, pairs, gradient, gradient, optimize=True)
+    outflow = np.einsum("m,maax->x", moments.sum(axis=1), gradient)
+    outflow[: bubbles.shape[1]] = 0.0
     return HybridTables(
         bubbles.shape[1],
-        normals,
+        gradient,
+        outflow,
         derivatives,
         traces,
         velocity,
-        gradient.reshape(modes * dim * dim, -1),
-        stiffness.reshape(len(pairs) ** 2, -1),
         (moments @ hats(points)).T,
         projectors,
         facet_hats,
     )
 
 
-@kernel
-def sandwich(
-    left: np.ndarray, tensors: np.ndarray, right: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    """left[c] @ tensors[c, m] @ right[c]. Only the length d of ``shape`` matters: as part of the
-    type, it lets the compiler unroll the loops."""
-    dim = len(shape)
-    result = np.empty_like(tensors)
-    for cell in range(tensors.shape[0]):
-        for mode in range(tensors.shape[1]):
-            for i in range(dim):
-                for j in range(dim):
-                    total = 0.0
-                    for a in range(dim):
-                        for b in range(dim):
-                            total += left[cell, i, a] * tensors[cell, mode, a, b] * right[cell, b, j]
-                    result[cell, mode, i, j] = total
-    return result
-
-
-@kernel
-def _map_facet_dofs(dofs: np.ndarray, maps: np.ndarray, first: int, shape: tuple[int, ...]) -> None:
-    """In place, w ← w @ maps[c] for each vector w in dofs[c, row, first:]; d = len(shape)."""
-    dim = len(shape)
-    w = np.empty(dim)
-    for cell in range(dofs.shape[0]):
-        for row in range(dofs.shape[1]):
-            for at in range(first, dofs.shape[2], dim):
-                for a in range(dim):
-                    w[a] = dofs[cell, row, np.uint64(at + a)]
-                for b in range(dim):
-                    total = 0.0
-                    for a in range(dim):
-                        total += w[a] * maps[cell, a, b]
-                    dofs[cell, row, np.uint64(at + b)] = total
-
-
-def _transposed(matrices: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(matrices.transpose(0, 2, 1))
-
-
-class HybridCells:
-    """The operators on cells with given Jacobians: v = J ṽ, w = J w̃ and G = J G̃ J⁻¹."""
+class HybridCells(CellGradients):
+    """The hybrid test functions on cells with the given Jacobians."""
 
     def __init__(self, jacobians: np.ndarray, order: int) -> None:
-        self.jacobians, self.dim = jacobians, jacobians.shape[1]
-        self.tables = hybrid_tables(self.dim, order)
-        adjugate, signed = adjugates(jacobians)
-        self.inverses = adjugate / signed[:, None, None]
-        self.determinants = np.abs(signed)
-        self.roots = np.sqrt(self.determinants)[:, None, None]
-        self.normals = self.tables.normals @ self.inverses * self.roots**2
-        self._shape = (0,) * self.dim
-
-    def gradient(self, dofs: np.ndarray) -> np.ndarray:
-        """The weak gradient (n, N, d, d) of dofs (n, dofs)."""
-        mapped = self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]
-        reference = (mapped @ self.tables.gradient.T).reshape(
-            len(dofs), self.tables.hats.shape[1], self.dim, self.dim
-        )
-        return sandwich(self.jacobians * self.roots, reference, self.inverses, self._shape)
-
-    def test_tensor(self, tensors: np.ndarray) -> np.ndarray:
-        """(tensors, G) for each dof: the transpose of ``gradient``."""
-        reference = sandwich(
-            _transposed(self.jacobians) * self.roots,
-            np.ascontiguousarray(tensors),
-            _transposed(self.inverses),
-            self._shape,
-        )
-        flat = reference.reshape(len(tensors), len(self.tables.gradient))
-        return self._mapped((flat @ self.tables.gradient)[:, None], self.inverses)[:, 0]
+        self.tables = hybrid_tables(jacobians.shape[1], order)
+        super().__init__(jacobians, self.tables)
+        self.normals = polynomials.normals(self.dim) @ self.inverses * self.roots**2
 
     def test_vector(self, vectors: np.ndarray, operators: np.ndarray) -> np.ndarray:
         """(vectors, Bv) for each of the operators B (count, N, N): (n, count, dofs)."""
@@ -184,22 +105,8 @@ class HybridCells:
         tested = (reference @ table).reshape(len(vectors), len(operators), velocity.shape[1])
         return self._mapped(tested, self.inverses)
 
-    def stiffness(self, cells: np.ndarray) -> np.ndarray:
-        """(G, G) on some cells: (cells, dofs, dofs)."""
-        jacobians, inverses = self.jacobians[cells], self.inverses[cells]
-        i, j = np.triu_indices(self.dim)
-        metric = (_transposed(jacobians) @ jacobians)[:, i, j] * self.determinants[cells, None]
-        inverse_metric = (inverses @ _transposed(inverses))[:, i, j]
-        weights = (metric[:, :, None] * inverse_metric[:, None]).reshape(len(cells), -1)
-        size = self.tables.velocity.shape[1]
-        reference = (weights @ self.tables.stiffness).reshape(-1, size, size)
-        return self._mapped(_transposed(self._mapped(reference, inverses)), inverses)
-
     def by_facet(self, dofs: np.ndarray) -> np.ndarray:
         """A view (..., d + 1, M, d) of the facet dofs in (..., dofs)."""
         shape = (*dofs.shape[:-1], *self.tables.traces.shape[:2], self.dim)
         return dofs[..., self.tables.num_bubbles :].reshape(shape)
 
-    def _mapped(self, dofs: np.ndarray, maps: np.ndarray) -> np.ndarray:
-        _map_facet_dofs(dofs, maps, self.tables.num_bubbles, self._shape)
-        return dofs

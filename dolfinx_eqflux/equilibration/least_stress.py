@@ -1,102 +1,92 @@
-"""The global stresses, as UFL forms on the stress element.
+"""The global stresses from one positive definite system on the facets.
 
-With the stress s (over nu) in Σ_k, w in BDM_k with no flux through the walls, and r in P_(k-1):
-
-    (s, τ) + b(τ, w) = (g, τ),    b(s, v) + (r, div v) = -(f / nu, v),    (div w, q) = 0,
-
-where b(τ, v) = Σ_T (τn, v_t)_∂T - (τ, ∇v)_T. With g = ∇u_h, s is the equilibrated stress nearest
-to ∇u_h; with g = 0 it is the MCS Stokes stress. Only divergence-free v and w matter, and BDM_k has
-the same ones as the paper's RT_k.
+Cell bubbles are condensed, and an augmented Lagrangian keeps each cell's net flux at zero. The
+penalty vanishes on the test functions of the equilibrium, so every iterate is equilibrated.
 """
 
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import ufl
-from dolfinx import fem
-from scipy.sparse.csgraph import connected_components
+from dolfinx import la
+from petsc4py import PETSc
 
-from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.equilibration.hybrid import HybridCells
+from dolfinx_eqflux.equilibration.residual import deviator
+from dolfinx_eqflux.petsc import CHOLESKY, linear_solver
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.simplices import Simplices
-from dolfinx_eqflux.solvers import solve_linear
 
 __all__ = ["equilibrate_globally"]
 
+_PENALTY = 1e5
+_MOST_STEPS = 30
+_TOLERANCE = 1e-11
+_CHUNK = 512
+
 
 def equilibrate_globally(
-    problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None = None
+    problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None
 ) -> np.ndarray:
-    """The Legendre coefficients (n, modes, d, d) of the least or the MCS stress, over nu."""
-    msh, cells, k = problem.msh, problem.cells, problem.order
-    stresses = fem.functionspace(msh, stress_element(msh.basix_cell(), k))
-    velocities = fem.functionspace(msh, ("BDM", k))
-    pressures = fem.functionspace(msh, ("DG", k - 1))
-    spaces = (stresses, velocities, pressures)
-    s, w, r = map(ufl.TrialFunction, spaces)
-    tau, v, q = map(ufl.TestFunction, spaces)
+    """The stress over nu, (n, modes, d, d): s + Gx, where (s + Gx, Gy) = (f, y) for all tests y.
 
-    # The data enter by their projections, so one compiled form serves every problem.
-    load = cells.to_function(problem.load, k)
-    target = cells.to_function(problem.gradient[:, : problem.load.shape[1]] * (not mcs), k)
-    dx, boundaries, n = ufl.dx(msh), _cell_boundaries(cells), ufl.FacetNormal(msh)
+    With s = dev ∇u_h it is the equilibrated stress nearest to ∇u_h. With s = 0 it is the MCS
+    Stokes stress.
+    """
+    cells = problem.cells
+    hybrid = HybridCells(cells.jacobians, problem.order)
+    count, modes, dim = problem.load.shape
+    bubbles, size = hybrid.tables.num_bubbles, hybrid.tables.traces.shape[1] * dim
+    facet_map = problem.msh.topology.index_map(dim - 1)
+    vector, owned = la.vector(facet_map, size), facet_map.size_local * size
+    dofs = (cells.facets[..., None] * size + np.arange(size)).reshape(count, (dim + 1) * size)
+    free = ~np.repeat(cells.wall, size, axis=1)
 
-    def pairing(stress: Any, velocity: Any) -> ufl.Form:
-        tangential = velocity - ufl.dot(velocity, n) * n
-        return (
-            ufl.dot(stress * n, tangential) * boundaries
-            - ufl.inner(stress, ufl.grad(velocity)) * dx
-        )
+    load = hybrid.test_vector(problem.load, np.eye(modes)[None])[:, 0]
+    flux = hybrid.outflow(np.arange(count))[:, bubbles:] * free / hybrid.roots[:, 0]
 
-    # With this weight all blocks scale alike with the size of a cell.
-    weight = 1 / abs(ufl.JacobianDeterminant(msh))
-    # Zero blocks make room for the diagonal entries of the fixed dofs.
-    zero = fem.Constant(msh, 0.0)
-    a = [
-        [ufl.inner(s, tau) * dx, pairing(tau, w), None],
-        [pairing(s, v), zero * ufl.dot(w, v) * dx(degree=0), weight * r * ufl.div(v) * dx],
-        [None, weight * q * ufl.div(w) * dx, zero * r * q * dx(degree=0)],
-    ]
-    loads = [ufl.inner(target, tau) * dx, -ufl.dot(load, v) * dx, ufl.ZeroBaseForm((q,))]
-    walls = fem.locate_dofs_topological(velocities, cells.dim - 1, cells.facets[cells.wall])
-    pinned = fem.Function(pressures)
-    pinned.x.array[pressures.dofmap.list[_one_cell_per_component(cells), 0]] = 1
-    pinned.x.scatter_forward()
-    bcs = [
-        fem.dirichletbc(fem.Function(velocities), walls),
-        fem.dirichletbc(fem.Function(pressures), np.flatnonzero(pinned.x.array).astype(np.int32)),
-    ]
-    solution = solve_linear(a, loads, bcs, name="the global stress", petsc_options=petsc_options)
-    return cells.project(solution[0], k, 2 * k)
-
-
-def _cell_boundaries(cells: Simplices) -> ufl.Measure:
-    """All facets of each owned cell, seen from inside it. Unlike dS, this needs no ghosts."""
-    pairs = np.indices(cells.facets.shape, dtype=np.int32).transpose(1, 2, 0)
-    return ufl.Measure("ds", cells.msh, subdomain_id=1, subdomain_data=[(1, pairs.ravel())])
-
-
-def _one_cell_per_component(cells: Simplices) -> np.ndarray:
-    """This rank's share of one cell from each part of the mesh that facets connect."""
-    comm, facet_map = cells.msh.comm, cells.msh.topology.index_map(cells.dim - 1)
-    owners = np.indices(cells.facets.shape)[0]
-    pieces = _components(len(owners), owners.ravel(), cells.facets.ravel())
-    first_cells = np.unique(pieces, return_index=True)[1]
-    # The ranks' pieces are joined through the inner facets that a rank sees only once.
-    cut = (np.bincount(cells.facets.ravel())[cells.facets] == 1) & ~cells.wall
-    counts = comm.allgather(len(first_cells))
-    offset = sum(counts[: comm.rank])
-    links = [offset + pieces[owners[cut]], facet_map.local_to_global(cells.facets[cut])]
-    parts = _components(sum(counts), *np.hstack(comm.allgather(np.array(links, dtype=np.int64))))
-    chosen = np.unique(parts, return_index=True)[1] - offset
-    return first_cells[chosen[(chosen >= 0) & (chosen < len(first_cells))]]
-
-
-def _components(count: int, items: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Component labels (count,), where items that share a key are connected."""
-    distinct, columns = np.unique(keys, return_inverse=True)
-    incidence = scipy.sparse.csr_array(
-        (np.ones(len(items)), (items, columns)), shape=(count, len(distinct))
+    inverse = np.empty((count, bubbles, bubbles))
+    coupling = np.empty((count, bubbles, dofs.shape[1]))
+    matrix = PETSc.Mat().createAIJ(
+        [(owned, facet_map.size_global * size)] * 2,
+        bsize=size,
+        nnz=(2 * dim + 1, 2 * dim if problem.comm.size > 1 else 0),
+        comm=problem.comm,
     )
-    return connected_components(incidence @ incidence.T, directed=False)[1]
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    numbers = facet_map.local_to_global(cells.facets.ravel()).reshape(-1, dim + 1)
+    for start in range(0, count, _CHUNK):
+        chunk = np.arange(start, min(start + _CHUNK, count))
+        full = hybrid.stiffness(chunk)
+        inverse[chunk] = np.linalg.inv(full[:, :bubbles, :bubbles])
+        coupling[chunk] = inverse[chunk] @ full[:, :bubbles, bubbles:]
+        condensed = full[:, bubbles:, bubbles:] - full[:, bubbles:, :bubbles] @ coupling[chunk]
+        # Wall dofs keep only their diagonal.
+        condensed *= free[chunk, :, None] & free[chunk, None] | np.eye(dofs.shape[1], dtype=bool)
+        condensed += _PENALTY * flux[chunk, :, None] * flux[chunk, None]
+        rows = numbers[chunk].astype(PETSc.IntType)
+        matrix.setValuesBlockedRCV(rows, rows, condensed.reshape(len(chunk), -1), addv=True)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+    stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None] * (not mcs)
+    outflow, pressure, previous = np.zeros(count), np.zeros(count), np.inf
+    with linear_solver(matrix, "the global stress", CHOLESKY, petsc_options) as solve:
+        # Each step solves for a correction, so it also refines away the penalty's round-off.
+        for step in range(_MOST_STEPS):
+            residual = load - hybrid.test_tensor(stress)
+            inner, outer = residual[:, :bubbles, None], residual[:, bubbles:]
+            outer -= (coupling.mT @ inner)[..., 0] + (pressure + _PENALTY * outflow)[:, None] * flux
+            vector.array[:] = np.bincount(dofs[free], outer[free], len(vector.array))
+            vector.scatter_reverse(la.InsertMode.add)
+            vector.array[:owned] = solve(vector.array[:owned])
+            vector.scatter_forward()
+            on_facets = (vector.array[dofs] * free)[..., None]
+            x = np.concatenate([inverse @ inner - coupling @ on_facets, on_facets], axis=1)[..., 0]
+            update = hybrid.gradient(x)
+            stress += update
+            outflow += (flux * x[:, bubbles:]).sum(axis=1)
+            pressure += _PENALTY * outflow
+            change = problem.norm(update)
+            if change <= _TOLERANCE * problem.norm(stress) or (step > 1 and change >= previous):
+                break
+            previous = change
+    return deviator(stress) / hybrid.roots[..., None]

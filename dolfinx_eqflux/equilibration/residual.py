@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_eqflux.equilibration.hybrid import HybridCells
-from dolfinx_eqflux.patches.topology import Patches
+from dolfinx_eqflux.patches.topology import Patches, facet_masks
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["deviator", "equilibrium_defect", "hat_residuals", "patch_residuals"]
@@ -81,7 +81,7 @@ def equilibrium_defect(problem: Problem, patches: Patches, stress: np.ndarray) -
     parts = np.concatenate(
         [on_facets.reshape(-1, dim + 1, size), (areas / hybrid.roots) ** 2], axis=2
     )
-    entities = patches.entity_numbers(2**dim - 1 - 2 ** np.arange(dim))
+    entities = patches.entity_numbers(facet_masks(dim))
     facets = np.arange(dim) + (np.arange(dim) >= patches.corners[:, None])
     members, columns = np.nonzero((entities >= 0) & (patches.corners[:, None] == (facets == 0)))
     values = patches.halo.forward(parts)[patches.cells[members], facets[members, columns]]

@@ -12,7 +12,7 @@ __all__ = ["PRIVATE", "PatchSolver"]
 
 PRIVATE = -1
 
-_CHUNK_BYTES = 2**23
+_CHUNK_BYTES = 2**22
 # Factors beyond this many bytes a rank are computed anew in each solve.
 _BUDGET_BYTES = 2**31
 

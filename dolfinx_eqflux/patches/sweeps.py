@@ -24,35 +24,31 @@ def minimise(
     comm: MPI.Comm,
     sweeps: int | None,
     scale: float = 0.0,
-    metric: Callable[[np.ndarray], np.ndarray] = lambda x: x,
 ) -> np.ndarray:
-    """Lower xᵀMx over ``start`` plus corrections. Each iterate is admissible and no worse.
+    """Lower the norm over ``start`` plus corrections. Each iterate is admissible and no worse.
 
     Args:
         start: An admissible field on the owned cells.
-        project: Gives the sum of the patches' M-orthogonal projections onto their corrections.
+        project: Gives the sum of the patches' orthogonal projections onto their corrections.
         comm: The communicator.
         sweeps: The most sweeps to run; ``None`` runs them while they pay.
         scale: The size of what is added, in squares, to the norm: a gain counts against both.
-        metric: Applies M.
     """
 
     def inner(a: np.ndarray, b: np.ndarray) -> float:
         return comm.allreduce(float(np.vdot(a, b)))
 
     x, direction, previous = start, np.zeros_like(start), np.inf
-    weighted = metric(x)
-    energy = inner(x, weighted)
+    energy = inner(x, x)
     for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
         projected = project(x)
-        slope = inner(projected, weighted)
+        slope = inner(projected, x)
         if not slope > _STAGNANT * energy:
             break
         direction = projected + slope / previous * direction
-        previous, weighted_direction = slope, metric(direction)
-        step = inner(direction, weighted) / inner(direction, weighted_direction)
-        x, weighted = x - step * direction, weighted - step * weighted_direction
-        before, energy = energy, inner(x, weighted)
+        previous = slope
+        x = x - inner(direction, x) / inner(direction, direction) * direction
+        before, energy = energy, inner(x, x)
         _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energy)
         if sweeps is None and energy + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
             break

@@ -9,7 +9,7 @@ from dolfinx_eqflux.patches.halo import Halo
 from dolfinx_eqflux.patches.kernels import number_entities
 from dolfinx_eqflux.problem.simplices import Simplices
 
-__all__ = ["Patches", "build_patches"]
+__all__ = ["Patches", "build_patches", "facet_masks"]
 
 _TAG = 7412
 
@@ -66,6 +66,11 @@ class Patches:
         return number_entities(
             self.offsets, self.cells, self.corners, self.vertices, self.wall, masks
         )
+
+
+def facet_masks(dim: int) -> np.ndarray:
+    """The masks of a member's inner facets; facet j is opposite the j-th of its other vertices."""
+    return 2**dim - 1 - 2 ** np.arange(dim)
 
 
 def build_patches(cells: Simplices) -> Patches:

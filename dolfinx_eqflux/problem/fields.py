@@ -3,7 +3,6 @@
 import numbers
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -11,7 +10,7 @@ from mpi4py import MPI
 
 from dolfinx_eqflux.problem.simplices import adjugates
 
-__all__ = ["HIGHEST_ORDER", "check_choice", "as_force", "as_viscosity", "check_count", "check_mesh", "check_solution", "require"]
+__all__ = ["HIGHEST_ORDER", "check_choice", "as_force", "as_viscosity", "check_count", "check_mesh", "check_solution", "is_continuous", "require"]
 
 HIGHEST_ORDER = {2: 4, 3: 3}
 
@@ -116,6 +115,13 @@ def check_mesh(msh: mesh.Mesh) -> None:
             raise NotImplementedError("The mesh has curved cells; use a first-order geometry.")
 
 
+def is_continuous(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether an element is H¹-conforming."""
+    if element.sub_elements:
+        return all(map(is_continuous, element.sub_elements))
+    return element.sobolev_space == ufl.H1 and not element.discontinuous
+
+
 def check_solution(u_h: Any, p_h: Any) -> None:
     """Accept only a continuous velocity and a scalar pressure on one supported mesh."""
     for name, field in (("u_h", u_h), ("p_h", p_h)):
@@ -133,11 +139,7 @@ def check_solution(u_h: Any, p_h: Any) -> None:
             f"u_h must be a vector of shape ({msh.geometry.dim},) and p_h a scalar, but their "
             f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. Are they swapped?"
         )
-    element = u_h.ufl_element()
-    parts = element.sub_elements or [element]
-    if any(
-        part.basix_sobolev_space != basix.SobolevSpace.H1 or part.discontinuous for part in parts
-    ):
+    if not is_continuous(u_h.ufl_element()):
         raise NotImplementedError(
             "u_h is in a discontinuous space; pass a continuous (H1-conforming) velocity."
         )

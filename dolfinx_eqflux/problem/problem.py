@@ -21,6 +21,8 @@ from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Problem", "create_problem"]
 
+_ROUND_OFF = 1e-12
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -58,6 +60,12 @@ class Problem:
         """π_k p_h / nu: (n, modes)."""
         degree = self.order + self.p_h.ufl_element().embedded_superdegree
         return self.cells.project(self.p_h, self.order, degree) / self.nu
+
+    @cached_property
+    def round_off(self) -> float:
+        """The size, in the units of the bound, below which nothing can be told from zero."""
+        sizes = np.hypot(self.cells.norms(self.gradient), self.cells.norms(self.pressure))
+        return _ROUND_OFF * self.norm(sizes)
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
