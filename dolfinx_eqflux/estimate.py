@@ -18,7 +18,7 @@ from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
 from dolfinx_eqflux.patches.topology import Patches, build_patches
 from dolfinx_eqflux.problem.fields import check_choice, check_count
 from dolfinx_eqflux.problem.problem import Problem, create_problem
-from dolfinx_eqflux.problem.walls import check_no_slip
+from dolfinx_eqflux.problem.conformity import check_conformity
 from dolfinx_eqflux.terms.lifting import lift_divergence
 from dolfinx_eqflux.terms.oscillation import oscillation_term
 from dolfinx_eqflux.terms.quadrature import with_quadrature_error
@@ -124,7 +124,7 @@ def estimate_error(
     with _phase("check the problem"):
         problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree)
         patches = build_patches(problem.cells)
-        check_no_slip(problem)
+        check_conformity(problem)
     verdict = _Verdict()
     with _phase("equilibrate the stress"):
         if method == "classical":

@@ -13,6 +13,8 @@ from mpi4py import MPI
 
 import dolfinx_eqflux as eqflux
 from dolfinx_eqflux import estimate as estimate_module
+from dolfinx_eqflux.problem.conformity import check_conformity
+from dolfinx_eqflux.problem.problem import create_problem
 
 WORLD = MPI.COMM_WORLD
 
@@ -200,6 +202,8 @@ def filled(value):
     u_h, p_h = fields(square())
     if WORLD.rank == WORLD.size - 1:
         u_h.x.array[:] = value
+    if not np.isnan(value):
+        u_h.x.scatter_forward()
     return u_h, p_h
 
 
@@ -224,6 +228,15 @@ def test_bad_fields(cause):
     arguments = BAD_FIELDS[cause]()
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=cause):
         eqflux.estimate_error(*arguments, None, nu=1.0)
+
+
+def test_values_that_jump_are_refused():
+    broken = fem.functionspace(square(), ("DG", 2, (2,)))
+    u_h = fem.Function(broken)
+    u_h.x.array[:] = np.random.default_rng(0).random(len(u_h.x.array))
+    problem = dataclasses.replace(create_problem(*fields(broken.mesh), None, 1.0), u_h=u_h)
+    with pytest.raises(ValueError, match="discontinuous"):
+        check_conformity(problem)
 
 
 def test_varying_viscosity_is_refused():

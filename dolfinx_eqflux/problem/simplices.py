@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from dolfinx_eqflux.elements.polynomials import hats, legendre, num_modes, quadrature
 from dolfinx_eqflux.problem.sampling import sample
@@ -102,6 +102,17 @@ class Simplices:
                 rest = rest @ maps[chunk].mT
             squares[chunk] = np.einsum("nqa,nqa->nq", rest, rest) @ weights
         return np.sqrt(self.determinants * np.abs(squares))
+
+    def jumps(self, values: np.ndarray) -> np.ndarray:
+        """The jumps, up to sign, of values on each cell's facets (n, d + 1, m); zero outside."""
+        sums = la.vector(self.msh.topology.index_map(self.dim - 1), values.shape[2])
+        by_facet = sums.array.reshape(-1, values.shape[2])
+        # The two cells of a facet induce opposite orientations on it.
+        signs = np.sign(adjugates(self.jacobians)[1])[:, None] * (-1) ** np.arange(self.dim + 1)
+        np.add.at(by_facet, self.facets, signs[..., None] * values)
+        sums.scatter_reverse(la.InsertMode.add)
+        sums.scatter_forward()
+        return by_facet[self.facets]
 
     def to_function(self, coefficients: np.ndarray, degree: int) -> fem.Function:
         """The DG function with the given Legendre coefficients (n, modes, *shape)."""

@@ -56,7 +56,7 @@ def solve_stokes(
         "the Stokes problem",
         petsc_options,
     )
-    u_h, p_h = (part.collapse() for part in solution.split())
+    u_h, p_h = map(_separate, solution.split())
     u_h.name, p_h.name = "u", "p"
     weights = cells.determinants
     means = cells.project(p_h, 0, chosen.order)[:, 0] / np.sqrt(1 / cells.dim / (cells.dim - 1))
@@ -78,6 +78,20 @@ def _load(
         shape = (-1, interpolation.shape[1] // cells.dim, cells.dim)
         return cells.to_function(reference.reshape(shape) @ np.linalg.inv(cells.jacobians), degree)
     return cells.to_function(load, degree)
+
+
+def _separate(part: fem.Function) -> fem.Function:
+    """A part of a mixed function in a space of its own.
+
+    In DOLFINx 0.11, ``collapse`` loses the orientation of a cubic vector space's edge dofs.
+    """
+    mixed = part.function_space
+    space = fem.functionspace(mixed.mesh, mixed.ufl_element())
+    function = fem.Function(space)
+    blocks = function.x.array.reshape(-1, space.dofmap.bs)
+    shape = (*space.dofmap.list.shape, space.dofmap.bs)
+    blocks[space.dofmap.list] = part.x.array[mixed.dofmap.list].reshape(shape)
+    return function
 
 
 def _held_dofs(space: fem.FunctionSpace) -> np.ndarray:

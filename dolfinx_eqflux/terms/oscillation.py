@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import ufl
-from dolfinx import la
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_eqflux.elements import polynomials
@@ -89,16 +88,10 @@ def _jumps(problem: Problem, f: ufl.core.expr.Expr) -> np.ndarray:
     values = cells.project(f, degree, 2 * degree) / problem.nu
     traces = polynomials.traces(dim, degree)[:, polynomials.num_modes(dim - 1, problem.order - 1) :]
     regular = regular_simplex(dim - 1)
-    jumps = la.vector(problem.msh.topology.index_map(dim - 1), traces.shape[1] * (dim - 1))
-    by_facet = jumps.array.reshape(-1, traces.shape[1], dim - 1)
-    orientations = np.sign(adjugates(cells.jacobians)[1])[:, None, None]
+    parts = []
     for facet, trace in enumerate(traces):
         corners = np.delete(cells.coordinates, facet, axis=1)
         tangents = (corners[:, 1:] - corners[:, :1]).mT @ np.linalg.inv(regular)
-        # The two cells of a facet induce opposite orientations on it.
-        signs = (-1) ** facet * orientations
-        np.add.at(by_facet, cells.facets[:, facet], signs * (trace @ values @ tangents))
-    jumps.scatter_reverse(la.InsertMode.add)
-    jumps.scatter_forward()
-    norms = np.sqrt(np.linalg.det(regular) * (by_facet**2).sum(axis=(1, 2)))
-    return (norms[cells.facets] * ~cells.wall).sum(axis=1) / 2
+        parts.append((trace @ values @ tangents).reshape(-1, len(trace) * (dim - 1)))
+    norms = np.linalg.norm(cells.jumps(np.stack(parts, axis=1)), axis=2)
+    return np.sqrt(np.linalg.det(regular)) * (norms * ~cells.wall).sum(axis=1) / 2
