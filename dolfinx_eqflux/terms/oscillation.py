@@ -1,0 +1,155 @@
+"""The part of the residual that an equilibrated stress leaves: (f, v - I_RT v).
+
+docs/oscillation.md states and proves each term.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from dolfinx_eqflux.elements.polynomials import num_modes
+from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.problem.sampling import polynomial_degree
+from dolfinx_eqflux.problem.simplices import adjugates
+from dolfinx_eqflux.terms.constants import oscillation_constants, regular_jacobian
+from dolfinx_eqflux.terms.jumps import jump_norms
+from dolfinx_eqflux.terms.load_error import bound_load_error
+from dolfinx_eqflux.terms.summands import Regularity, split_force, zero_like
+
+__all__ = ["Oscillation", "oscillation"]
+
+# f counts as resolved if the finer rule changes the bound by less than this share.
+_RESOLVED_SHARE = 0.05
+_FINER = 6
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class Oscillation:
+    """The oscillation term.
+
+    Attributes:
+        cells: (n,), not squared and divided by nu; they add to the stress terms.
+        resolved: Whether the quadrature resolves f.
+        notes: What the user should know.
+    """
+
+    cells: np.ndarray
+    resolved: bool
+    notes: tuple[str, ...]
+
+
+def oscillation(problem: Problem, constants: str, rest: float) -> Oscillation:
+    """Bound the oscillation of f. Collective.
+
+    Args:
+        problem: The problem.
+        constants: ``"computed"``, or ``"unit"`` for the paper's h² in the cell term.
+        rest: The global size of the bound's other terms, against which quadrature is judged.
+    """
+    terms, parts = _Terms(problem), split_force(problem)
+    rough = parts.pop(Regularity.ROUGH, None)
+    # Rows: the term by the finer rule, and its change from the coarser.
+    total = np.zeros((2, len(problem.cells.determinants)))
+    if parts:
+        total += terms.cell(sum(parts.values(), zero_like(problem.f, problem)), constants)
+        if Regularity.PIECEWISE in parts:
+            total += terms.facet(parts[Regularity.PIECEWISE])
+        if not np.isfinite(problem.norm(total)):
+            total[:], rough = 0.0, problem.f
+    notes = []
+    if rough is not None:
+        total += terms.rough(rough)
+        notes.append(
+            "Part of f may jump, be singular or vary too fast for the mesh, so its term uses no "
+            "derivative and is not pressure-robust. If it jumps only across facets, write the "
+            "jump with a DG Function."
+        )
+    values, changes = total
+    changes = changes + terms.load(rest + problem.norm(values + changes))
+
+    change, whole = problem.norm(changes), rest + problem.norm(values)
+    noise = _ROUND_OFF * problem.norm(problem.cells.diameters * problem.cells.norms(problem.load))
+    resolved = bool(np.isfinite(whole) and change <= _RESOLVED_SHARE * whole + noise)
+    if not resolved:
+        notes.append(
+            f"The quadrature does not resolve f: a finer rule changes the bound by {change:.1e}. "
+            f"Raise quadrature_degree above {problem.load_degree}, or refine the mesh."
+        )
+    return Oscillation(values if constants == "unit" else values + changes, resolved, tuple(notes))
+
+
+class _Terms:
+    """Each term over nu, with J the map from the regular simplex of unit edge onto the cell."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cells, self.order = problem, problem.cells, problem.order
+        self.constants = oscillation_constants(self.cells.dim, self.order)
+        self.maps = self.cells.jacobians @ np.linalg.inv(regular_jacobian(self.cells.dim))
+        stretches = np.linalg.svd(self.maps, compute_uv=False)
+        self.condition = stretches[:, 0] / stretches[:, -1]
+        self.determinants = stretches.prod(axis=1)
+
+    def cell(self, f: Expr, constants: str) -> np.ndarray:
+        """C κ ‖adj(J) ω‖ in 3D and C κ det J ‖ω‖ in 2D, with ω = (1 - π_{k-2}) curl f."""
+        curl, maps = ufl.curl(f), None
+        if isinstance(curl, ufl.classes.Zero):
+            return np.zeros((2, len(self.maps)))
+        weights = self.constants.cell * self.condition
+        if constants == "unit":
+            weights = self.cells.diameters**2
+        elif self.cells.dim == 2:
+            weights = weights * self.determinants
+        else:
+            maps = adjugates(self.maps)[0]
+        return weights * self._by_two_rules(
+            partial(self.cells.remainders, maps=maps), curl, self.order - 2
+        )
+
+    def facet(self, f: Expr) -> np.ndarray:
+        """C κ (det J)^½ times the cell's half of the jumps (1 - π_{k-1}) J_Fᵀ [f]."""
+        weights = self.constants.facet * self.condition * np.sqrt(self.determinants) / 2
+        return weights * self._by_two_rules(partial(jump_norms, self.cells), f, self.order - 1)
+
+    def rough(self, f: Expr) -> np.ndarray:
+        """C κ ‖Jᵀ (1 - π_{k-1}) f‖."""
+        norms = self._by_two_rules(
+            partial(self.cells.remainders, maps=self.maps.mT), f, self.order - 1
+        )
+        return self.constants.rough * self.condition * norms
+
+    def load(self, whole: float) -> np.ndarray:
+        """The term for (δ, I_RT v), where δ is the change of π_k f under the finer rule."""
+        problem, cells, order = self.problem, self.cells, self.order
+        degree, rule = polynomial_degree(problem.f), problem.load_degree + _FINER
+        if degree is not None:
+            if degree + order <= problem.load_degree:
+                return np.zeros(len(self.maps))
+            rule = degree + order
+        error = cells.project(problem.f, order, rule) / problem.nu - problem.load
+        if not np.isfinite(problem.norm(error) + whole):
+            return np.full(len(self.maps), np.inf)
+        top = error[:, num_modes(cells.dim, order - 1) :]
+        local = self.constants.rough * self.condition * cells.norms(top @ self.maps)
+        return local + bound_load_error(problem, error, whole + problem.norm(local))
+
+    def _by_two_rules(
+        self, norms: Callable[..., np.ndarray], expr: Expr, degree: int
+    ) -> np.ndarray:
+        """The norms over nu by the finer rule, and their change from the coarser: (2, n)."""
+        exact = polynomial_degree(expr)
+        if exact is not None and exact <= degree:
+            return np.zeros((2, len(self.maps)))
+        expr = expr + zero_like(expr, self.problem)
+        # The caller handles values that are not finite.
+        with np.errstate(invalid="ignore", over="ignore"):
+            if exact is None:
+                rule = self.problem.load_degree
+                coarse, fine = (norms(expr, degree, r) for r in (rule, rule + _FINER))
+            else:
+                coarse = fine = norms(expr, degree, max(1, 2 * exact))
+            return np.array([fine, np.abs(fine - coarse)]) / self.problem.nu
