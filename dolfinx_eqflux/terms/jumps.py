@@ -1,4 +1,4 @@
-"""The tangential jumps of a force, summed over the facets' own index map, so without ghost cells."""
+"""The tangential jumps of a force. The facet index map sums them, so no ghost cell is needed."""
 
 import itertools
 

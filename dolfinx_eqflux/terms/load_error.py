@@ -6,8 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.solvers import solve_linear
 
 __all__ = ["bound_load_error"]
 
@@ -50,11 +50,12 @@ def _flux_norms(problem: Problem, means: np.ndarray) -> np.ndarray:
     space = fem.functionspace(msh, ("CR", 1, (dim,)))
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     wall = fem.locate_dofs_topological(space, dim - 1, mesh.exterior_facet_indices(msh.topology))
-    w = solve_linear(
+    (w,) = solve_forms(
         ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
-        ufl.inner(cells.to_function(means, 0), test) * ufl.dx,
-        [fem.dirichletbc(np.zeros(dim), wall, space)],
-        name="load_error",
+        [ufl.inner(cells.to_function(means, 0), test) * ufl.dx],
+        (dim * wall[:, None] + np.arange(dim)).ravel(),
+        "the quadrature error of f",
+        None,
     )
     offsets = cells.coordinates - cells.coordinates.mean(axis=1, keepdims=True)
     radii = np.sqrt((offsets**2).sum(axis=(1, 2)) / ((dim + 1) * (dim + 2)))
