@@ -1,8 +1,11 @@
 """Marking, refinement and the barycentric split."""
 
+from fractions import Fraction
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 
 # isort: split
 from dolfinx import fem, mesh
@@ -162,8 +165,8 @@ def test_marking_matches_its_definition(strategy, theta, scale):
         expected = np.flatnonzero(values >= theta * values.max())
     else:
         order = np.argsort(-values)
-        sums = np.cumsum(values[order] ** 2)
-        expected = order[: np.searchsorted(sums, theta * sums[-1]) + 1]
+        sums = np.cumsum([Fraction(value) ** 2 for value in values[order]])
+        expected = order[: np.searchsorted(sums, Fraction(theta) * sums[-1]) + 1]
     indicators = cellwise(msh, lambda x: scale * values[msh.topology.original_cell_index])
     cells = mark(indicators, strategy, theta)
     assert cells.dtype == np.int32

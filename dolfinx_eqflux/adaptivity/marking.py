@@ -2,9 +2,10 @@
 
 import numbers
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
 from dolfinx_eqflux.adaptivity.transfer import cell_values
 

@@ -1,9 +1,10 @@
 """Local refinement that rebalances the mesh and keeps its facet tags."""
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
-from mpi4py import MPI
 
 from dolfinx_eqflux.adaptivity.transfer import tags_by_cell, tags_from_cells
 from dolfinx_eqflux.problem.fields import check_mesh, require

@@ -4,9 +4,10 @@ DOLFINx numbers the cells that a mesh was made from rank by rank, and remembers 
 in ``original_cell_index``. Data is laid out in that order and fetched by that number.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la, mesh
-from mpi4py import MPI
 
 from dolfinx_eqflux.problem.fields import require
 
@@ -88,8 +89,10 @@ def tags_by_cell(msh: mesh.Mesh, facet_tags: mesh.MeshTags) -> np.ndarray:
     if facet_tags._cpp_object.topology is not msh.topology._cpp_object:
         raise ValueError("facet_tags belongs to a different mesh; pass the tags made with msh.")
     facets = _cell_facets(msh)[: msh.topology.index_map(dim).size_local]
+    # By name, because 64-bit tags come as longlong, which la.vector does not take for int64.
+    dtype = np.dtype(facet_tags.values.dtype.name)
     # A facet's owner decides, because tags often leave out the ghosts.
-    vector = la.vector(msh.topology.index_map(dim - 1), 2, dtype=facet_tags.values.dtype)
+    vector = la.vector(msh.topology.index_map(dim - 1), 2, dtype=dtype)
     table = vector.array.reshape(-1, 2)
     table[:] = 0
     table[facet_tags.indices, 0] = 1
