@@ -2,13 +2,14 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from flows import smooth_flow
 from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
-from mpi4py import MPI
 
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
@@ -47,6 +48,16 @@ def test_reference_bound(name, run, method):
     assert estimate.bound == pytest.approx(expected["bound"][method], rel=1e-6)
     if method != "classical":
         assert estimate.terms.stress == pytest.approx(expected["stress"][method], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["global", "mcs"])
+@pytest.mark.parametrize("run", [0, 1])
+@pytest.mark.parametrize("name", REFERENCES)
+def test_reference_stress_from_ufl_forms(name, run, method):
+    solution, _, expected = solved(name, run)
+    problem = create_problem(*solution, expected["nu"])
+    stress = equilibrate_globally(problem, mcs=method == "mcs")
+    assert stress_term(problem, stress) == pytest.approx(expected["stress"][method], rel=1e-6)
 
 
 @pytest.mark.parametrize("name", REFERENCES)

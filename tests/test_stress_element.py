@@ -2,6 +2,8 @@
 
 from math import comb
 
+from mpi4py import MPI
+
 import basix
 import basix.ufl
 import numpy as np
@@ -9,10 +11,10 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from meshes import shuffled_mesh
-from mpi4py import MPI
 
+from dolfinx_eqflux.elements.polynomials import legendre, simplex
 from dolfinx_eqflux.elements.stress import stress_element
-from dolfinx_eqflux.problem.simplices import Simplices, legendre, simplex
+from dolfinx_eqflux.problem.simplices import Simplices
 
 COMM = MPI.COMM_WORLD
 CASES = [(2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2), (3, 3)]

@@ -7,13 +7,14 @@ is -π_(k-1) f. The rows do not couple: each is a mixed Poisson problem.
 from typing import Any
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.sampling import sample
-from dolfinx_eqflux.solvers import solve_linear
 
 __all__ = ["equilibrate_classically"]
 
@@ -69,30 +70,26 @@ def _discrete_pseudostress(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def _solve_rows(
     problem: Problem, target: np.ndarray, petsc_options: dict[str, Any] | None
-) -> list[fem.Function]:
+) -> list[ufl.core.expr.Expr]:
     """The rows of the pseudostress over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
-    spaces = fem.functionspace(msh, ("BDM", k)), fem.functionspace(msh, ("DG", k - 1))
-    s, r = map(ufl.TrialFunction, spaces)
-    tau, q = map(ufl.TestFunction, spaces)
-    dx = ufl.dx(msh)
+    cell = msh.basix_cell()
+    parts = [basix.ufl.element("BDM", cell, k), basix.ufl.element("DG", cell, k - 1)]
+    space = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    (s, r), (tau, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     # With this weight all blocks scale alike with the size of a cell.
     weight = cells.cell_function(cells.diameters**2 / cells.determinants, "weight")
-    a = [
-        [ufl.dot(s, tau) * dx, weight * r * ufl.div(tau) * dx],
-        [weight * q * ufl.div(s) * dx, None],
-    ]
-    rows = []
+    a = (ufl.dot(s, tau) + weight * (r * ufl.div(tau) + q * ufl.div(s))) * ufl.dx
+    loads = []
     for i in range(cells.dim):
         row = cells.to_function(target[:, :, i], k)
         load = cells.to_function(problem.load[:, :, i], k)
-        loads = [ufl.dot(row, tau) * dx, -weight * load * q * dx]
-        name = "the classical stress"
-        rows.append(solve_linear(a, loads, [], name=name, petsc_options=petsc_options)[0])
-    return rows
+        loads.append((ufl.dot(row, tau) - weight * load * q) * ufl.dx)
+    solutions = solve_forms(a, loads, np.empty(0), "the classical stress", petsc_options)
+    return [ufl.split(solution)[0] for solution in solutions]
 
 
-def _oscillations(problem: Problem, rows: list[fem.Function]) -> np.ndarray:
+def _oscillations(problem: Problem, rows: list[ufl.core.expr.Expr]) -> np.ndarray:
     """(h/π) ‖f / nu + div rows‖ on each cell."""
     msh, cells = problem.msh, problem.cells
     degree = problem.load_degree

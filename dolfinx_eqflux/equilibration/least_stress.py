@@ -11,6 +11,7 @@ the same ones as the paper's RT_k.
 
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import scipy.sparse
 import ufl
@@ -18,9 +19,9 @@ from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.simplices import Simplices
-from dolfinx_eqflux.solvers import solve_linear
 
 __all__ = ["equilibrate_globally"]
 
@@ -30,12 +31,11 @@ def equilibrate_globally(
 ) -> np.ndarray:
     """The Legendre coefficients (n, modes, d, d) of the least or the MCS stress, over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
-    stresses = fem.functionspace(msh, stress_element(msh.basix_cell(), k))
-    velocities = fem.functionspace(msh, ("BDM", k))
-    pressures = fem.functionspace(msh, ("DG", k - 1))
-    spaces = (stresses, velocities, pressures)
-    s, w, r = map(ufl.TrialFunction, spaces)
-    tau, v, q = map(ufl.TestFunction, spaces)
+    cell = msh.basix_cell()
+    parts = [basix.ufl.element("BDM", cell, k), basix.ufl.element("DG", cell, k - 1)]
+    space = fem.functionspace(msh, basix.ufl.mixed_element([stress_element(cell, k), *parts]))
+    s, w, r = ufl.TrialFunctions(space)
+    tau, v, q = ufl.TestFunctions(space)
 
     # The data enter by their projections, so one compiled form serves every problem.
     load = cells.to_function(problem.load, k)
@@ -51,24 +51,23 @@ def equilibrate_globally(
 
     # With this weight all blocks scale alike with the size of a cell.
     weight = 1 / abs(ufl.JacobianDeterminant(msh))
-    # Zero blocks make room for the diagonal entries of the fixed dofs.
-    zero = fem.Constant(msh, 0.0)
-    a = [
-        [ufl.inner(s, tau) * dx, pairing(tau, w), None],
-        [pairing(s, v), zero * ufl.dot(w, v) * dx(degree=0), weight * r * ufl.div(v) * dx],
-        [None, weight * q * ufl.div(w) * dx, zero * r * q * dx(degree=0)],
-    ]
-    loads = [ufl.inner(target, tau) * dx, -ufl.dot(load, v) * dx, ufl.ZeroBaseForm((q,))]
-    walls = fem.locate_dofs_topological(velocities, cells.dim - 1, cells.facets[cells.wall])
-    pinned = fem.Function(pressures)
-    pinned.x.array[pressures.dofmap.list[_one_cell_per_component(cells), 0]] = 1
-    pinned.x.scatter_forward()
-    bcs = [
-        fem.dirichletbc(fem.Function(velocities), walls),
-        fem.dirichletbc(fem.Function(pressures), np.flatnonzero(pinned.x.array).astype(np.int32)),
-    ]
-    solution = solve_linear(a, loads, bcs, name="the global stress", petsc_options=petsc_options)
-    return cells.project(solution[0], k, 2 * k)
+    a = ufl.inner(s, tau) * dx + pairing(tau, w) + pairing(s, v)
+    a += weight * (r * ufl.div(v) + q * ufl.div(w)) * dx
+    right = (ufl.inner(target, tau) - ufl.dot(load, v)) * dx
+    (solution,) = solve_forms(
+        a, [right], _zero_dofs(space, cells), "the global stress", petsc_options
+    )
+    return cells.project(ufl.split(solution)[0], k, 2 * k)
+
+
+def _zero_dofs(space: fem.FunctionSpace, cells: Simplices) -> np.ndarray:
+    """The fluxes through the walls, and one pressure in each part of the mesh; with ghosts."""
+    walls = fem.locate_dofs_topological(space.sub(1), cells.dim - 1, cells.facets[cells.wall])
+    marker = fem.Function(space).x
+    marker.array[walls] = 1
+    marker.array[space.sub(2).dofmap.list[_one_cell_per_component(cells), 0]] = 1
+    marker.scatter_forward()
+    return np.flatnonzero(marker.array)
 
 
 def _cell_boundaries(cells: Simplices) -> ufl.Measure:
