@@ -11,7 +11,11 @@ except ImportError as error:
         "Docker."
     ) from error
 
-from dolfinx_eqflux.adaptivity.barycentric import barycentric_refine, barycentric_tags, macro_indicators
+from dolfinx_eqflux.adaptivity.barycentric import (
+    barycentric_refine,
+    barycentric_tags,
+    macro_indicators,
+)
 from dolfinx_eqflux.adaptivity.marking import mark
 from dolfinx_eqflux.adaptivity.refinement import refine
 from dolfinx_eqflux.elements.stress import stress_element

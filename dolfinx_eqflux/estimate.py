@@ -12,16 +12,15 @@ import numpy as np
 from dolfinx import common, fem
 
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
-from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
+from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.local import equilibrate_locally
 from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
 from dolfinx_eqflux.patches.topology import Patches, build_patches
+from dolfinx_eqflux.problem.conformity import check_conformity
 from dolfinx_eqflux.problem.fields import check_choice, check_count
 from dolfinx_eqflux.problem.problem import Problem, create_problem
-from dolfinx_eqflux.problem.conformity import check_conformity
 from dolfinx_eqflux.terms.lifting import lift_divergence
-from dolfinx_eqflux.terms.oscillation import oscillation_term
-from dolfinx_eqflux.terms.quadrature import with_quadrature_error
+from dolfinx_eqflux.terms.oscillation import oscillation
 
 __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
 
@@ -135,17 +134,19 @@ def estimate_error(
             )
     with _phase("bound the divergence"):
         if inf_sup is None:
-            lifting = lift_divergence(problem, patches, sweeps, problem.norm(stresses), petsc_options)
+            lifting = lift_divergence(
+                problem, patches, sweeps, problem.norm(stresses), petsc_options
+            )
             divergences = lifting.cells
             verdict.defects["The lifting does not remove the divergence of u_h"] = lifting.defect
         else:
             divergences = problem.cells.norms(np.einsum("nmii->nm", problem.gradient)) / inf_sup
     with _phase("bound the oscillation"):
-        term = oscillation_term(problem, "classical" if method == "classical" else constants)
-        rest = problem.norm(np.hypot(stresses, divergences))
-        oscillations, resolved = with_quadrature_error(problem, patches, term, rest)
-        if not resolved:
-            verdict.refuse("The quadrature does not resolve f; raise quadrature_degree or refine.")
+        variant = "classical" if method == "classical" else constants
+        data = oscillation(problem, variant, problem.norm(np.hypot(stresses, divergences)))
+        oscillations = data.cells
+        verdict.notes += data.notes
+        verdict.guaranteed &= data.resolved
     if constants == "unit":
         verdict.refuse('constants="unit" proves nothing; use constants="computed".')
 
@@ -187,7 +188,7 @@ def _equilibrate(
         if local.flipped:
             verdict.notes.append("p_h fits the equations with its sign flipped, so -p_h was used.")
     else:
-        stress = equilibrate_globally(problem, mcs=method == "mcs", petsc_options=petsc_options)
+        stress = equilibrate_hybridised(problem, mcs=method == "mcs", petsc_options=petsc_options)
     verdict.defects["The stress is not in equilibrium"] = equilibrium_defect(
         problem, patches, stress
     )

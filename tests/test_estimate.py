@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -9,7 +11,6 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from flows import perturbed_mesh, smooth_flow, velocity_error
-from mpi4py import MPI
 
 import dolfinx_eqflux as eqflux
 from dolfinx_eqflux import estimate as estimate_module

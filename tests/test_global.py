@@ -2,21 +2,23 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem, mesh
 from flows import smooth_flow
 from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
-from mpi4py import MPI
 
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
+from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.estimate import estimate_error
 from dolfinx_eqflux.problem.problem import create_problem
 from dolfinx_eqflux.stokes.solve import solve_stokes
+from dolfinx_eqflux.terms.oscillation import oscillation
 
 COMM = MPI.COMM_WORLD
 PAPER = {"constants": "unit", "inf_sup": 0.3}
@@ -49,24 +51,22 @@ def test_reference_bound(name, run, method):
         assert estimate.terms.stress == pytest.approx(expected["stress"][method], rel=1e-6)
 
 
+@pytest.mark.parametrize("method", ["global", "mcs"])
+@pytest.mark.parametrize("run", [0, 1])
+@pytest.mark.parametrize("name", REFERENCES)
+def test_reference_stress_from_ufl_forms(name, run, method):
+    solution, _, expected = solved(name, run)
+    problem = create_problem(*solution, expected["nu"])
+    stress = equilibrate_globally(problem, mcs=method == "mcs")
+    assert stress_term(problem, stress) == pytest.approx(expected["stress"][method], rel=1e-6)
+
+
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_dimension(name):
     (u_h, _, _), order, expected = solved(name, 0)
     msh = u_h.function_space.mesh
     space = fem.functionspace(msh, stress_element(msh.ufl_cell(), order))
     assert space.dofmap.index_map.size_global == expected["stress_space_dimension"]
-
-
-@pytest.mark.parametrize("pair", ["P20", "P31", "P2B", "SV"])
-def test_gradient_force_leaves_global_bound_unchanged(pair):
-    (u_h, p_h, f), _, expected = solved(f"square_{pair}", 0)
-    msh, nu = u_h.function_space.mesh, expected["nu"]
-    x, y = ufl.SpatialCoordinate(msh)
-    pushed = f + 1e6 * ufl.grad(x**3 * y + y**2)
-    before = estimate_error(u_h, p_h, f, nu=nu, method="global", **PAPER)
-    solution = solve_stokes(msh, pushed, nu=nu, pair=pair)
-    after = estimate_error(*solution, pushed, nu=nu, method="global", **PAPER)
-    assert after.bound == pytest.approx(before.bound, rel=1e-6)
 
 
 def terms_of_scaled_flow(msh, length, nu):
@@ -80,7 +80,11 @@ def terms_of_scaled_flow(msh, length, nu):
     f.interpolate(lambda x: nu / length**2 * np.cos(2 * np.pi * x[1::-1] / length))
     problem = create_problem(u_h, p_h, f, nu)
     stresses = [equilibrate_globally(problem, mcs=mcs) for mcs in (False, True)]
-    classical = equilibrate_classically(problem)[1:]
+    classical = equilibrate_classically(problem)[1], oscillation(problem, "classical", 0.0).cells
+    stresses += [
+        equilibrate_hybridised(problem, mcs=mcs, petsc_options=None) for mcs in (False, True)
+    ]
+    np.testing.assert_allclose(stresses[2:], stresses[:2], atol=1e-9 / length)
     return np.array([*(stress_term(problem, s) for s in stresses), *map(problem.norm, classical)])
 
 

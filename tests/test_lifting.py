@@ -11,9 +11,9 @@ from flows import mesh_from_arrays, smooth_flow
 from meshes import shuffled_mesh
 
 import dolfinx_eqflux as eqflux
+from dolfinx_eqflux.elements.polynomials import legendre
 from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.problem.problem import create_problem
-from dolfinx_eqflux.elements.polynomials import legendre
 from dolfinx_eqflux.terms.lifting import lift_divergence
 
 SELF = MPI.COMM_SELF

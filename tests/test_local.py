@@ -1,5 +1,7 @@
 """The local design against the reference values and against independent UFL forms."""
 
+from mpi4py import MPI
+
 import basix
 import basix.ufl
 import numpy as np
@@ -9,7 +11,6 @@ import ufl
 from dolfinx import fem, mesh
 from flows import smooth_flow
 from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
-from mpi4py import MPI
 
 import dolfinx_eqflux as eqflux
 from dolfinx_eqflux.patches import solver
@@ -77,9 +78,7 @@ def assert_equilibrated(stress, f, order):
     assert np.linalg.norm(residual) < 1e-9 * np.linalg.norm(solenoidal.T @ load[free])
 
 
-@pytest.mark.parametrize(
-    ("dim", "order"), [(2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2), (3, 3)]
-)
+@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2), (3, 3)])
 def test_stress_is_equilibrated(dim, order):
     msh = shuffled_mesh(MPI.COMM_SELF, dim, 5 - dim, order, mesh.GhostMode.none)
     u_h, p_h, f = solved(msh, "TH")

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.petsc import solve_forms
+from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["equilibrate_classically"]
 
@@ -70,7 +70,9 @@ def _solve_rows(
 ) -> list[fem.Function]:
     """The rows of the pseudostress over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
-    elements = [basix.ufl.element(family, msh.basix_cell(), j) for family, j in (("BDM", k), ("DG", k - 1))]
+    elements = [
+        basix.ufl.element(family, msh.basix_cell(), j) for family, j in (("BDM", k), ("DG", k - 1))
+    ]
     space = fem.functionspace(msh, basix.ufl.mixed_element(elements))
     (s, r), (tau, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     # With this weight all blocks scale alike with the size of a cell.

@@ -13,9 +13,9 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 
-from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre
+from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
 
 __all__ = ["HybridCells"]
 
@@ -109,4 +109,3 @@ class HybridCells(CellGradients):
         """A view (..., d + 1, M, d) of the facet dofs in (..., dofs)."""
         shape = (*dofs.shape[:-1], *self.tables.traces.shape[:2], self.dim)
         return dofs[..., self.tables.num_bubbles :].reshape(shape)
-

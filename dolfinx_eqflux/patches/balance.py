@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_eqflux.elements.polynomials import normals

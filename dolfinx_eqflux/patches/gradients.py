@@ -112,7 +112,9 @@ def _sandwich(
                     total = 0.0
                     for a in range(dim):
                         for b in range(dim):
-                            total += left[cell, i, a] * tensors[cell, mode, a, b] * right[cell, b, j]
+                            total += (
+                                left[cell, i, a] * tensors[cell, mode, a, b] * right[cell, b, j]
+                            )
                     result[cell, mode, i, j] = total
     return result
 
@@ -136,5 +138,3 @@ def _map_vectors(dofs: np.ndarray, maps: np.ndarray, first: int, shape: tuple[in
 
 def _transposed(matrices: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(matrices.transpose(0, 2, 1))
-
-

@@ -1,7 +1,8 @@
 """Exchange of per-cell arrays between neighbouring ranks."""
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 __all__ = ["Halo"]
 

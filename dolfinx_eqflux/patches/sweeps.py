@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Callable
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 __all__ = ["minimise"]
 

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_eqflux.patches.halo import Halo
 from dolfinx_eqflux.patches.kernels import number_entities

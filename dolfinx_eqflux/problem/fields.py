@@ -3,14 +3,25 @@
 import numbers
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 
 from dolfinx_eqflux.problem.simplices import adjugates
 
-__all__ = ["HIGHEST_ORDER", "check_choice", "as_force", "as_viscosity", "check_count", "check_mesh", "check_solution", "is_continuous", "require"]
+__all__ = [
+    "HIGHEST_ORDER",
+    "check_choice",
+    "as_force",
+    "as_viscosity",
+    "check_count",
+    "check_mesh",
+    "check_solution",
+    "is_continuous",
+    "require",
+]
 
 HIGHEST_ORDER = {2: 4, 3: 3}
 

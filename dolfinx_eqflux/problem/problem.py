@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 
 from dolfinx_eqflux.problem.fields import (
+    HIGHEST_ORDER,
     as_force,
     as_viscosity,
     check_count,
     check_solution,
-    HIGHEST_ORDER,
 )
 from dolfinx_eqflux.problem.load import load_degree, project_load
 from dolfinx_eqflux.problem.simplices import Simplices

@@ -1,97 +1,173 @@
-"""The part of the force that the equilibrium does not see; docs/theory.md has the proofs."""
+"""The part of the residual that an equilibrated stress leaves: (f, v - I_RT v).
+
+docs/oscillation.md states and proves each term.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
-from dolfinx_eqflux.elements import polynomials
+from dolfinx_eqflux.elements.polynomials import num_modes
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.sampling import polynomial_degree
 from dolfinx_eqflux.problem.simplices import adjugates
-from dolfinx_eqflux.terms.constants import oscillation_constants, regular_simplex
-from dolfinx_eqflux.terms.smoothness import Smoothness, split_force
+from dolfinx_eqflux.terms.constants import oscillation_constants, regular_jacobian
+from dolfinx_eqflux.terms.jumps import jump_norms
+from dolfinx_eqflux.terms.load_error import bound_load_error
+from dolfinx_eqflux.terms.summands import Regularity, split_force, zero_like
 
-__all__ = ["oscillation_term"]
+__all__ = ["Oscillation", "oscillation"]
+
+# f counts as resolved if the finer rule changes the bound by less than this share.
+_RESOLVED_SHARE = 0.05
+_FINER = 6
+_ROUND_OFF = 1e-12
 
 
-def oscillation_term(problem: Problem, variant: str) -> Callable[[int], np.ndarray]:
-    """A function from a quadrature degree to the term on each cell, over nu. Collective.
+@dataclass(frozen=True)
+class Oscillation:
+    """The oscillation term.
+
+    Attributes:
+        cells: (n,), not squared and divided by nu; they add to the stress terms.
+        resolved: Whether the quadrature resolves f.
+        notes: What the user should know.
+    """
+
+    cells: np.ndarray
+    resolved: bool
+    notes: tuple[str, ...]
+
+
+def oscillation(problem: Problem, constants: str, rest: float) -> Oscillation:
+    """Bound the oscillation of f. Collective.
 
     Args:
         problem: The problem.
-        variant: ``"computed"``; ``"unit"``, the paper's h²‖(1 - π_(k-2)) curl f‖; or
-            ``"classical"``, (h/π)‖(1 - π_(k-1)) f‖.
+        constants: ``"computed"``; ``"unit"`` for the paper's h² in the cell term; or
+            ``"classical"`` for that estimator's term.
+        rest: The global size of the bound's other terms, against which quadrature is judged.
     """
-    cells, order, dim = problem.cells, problem.order, problem.cells.dim
-    remainders = partial(_remainders, problem)
-    if variant == "classical":
-        return lambda rule: cells.diameters / np.pi * remainders(problem.f, order - 1, rule)
-    if variant == "unit":
-        return lambda rule: cells.diameters**2 * remainders(ufl.curl(problem.f), order - 2, rule)
+    terms = _Terms(problem)
+    if constants == "classical":
+        total, notes = terms.classical(), list[str]()
+    else:
+        total, notes = _robust_terms(problem, terms, constants)
+    values, changes = total
+    changes = changes + terms.load(rest + problem.norm(values + changes))
 
-    constants, parts = oscillation_constants(dim, order), split_force(problem)
-    # J maps the regular simplex onto the cell.
-    jacobians = cells.jacobians @ np.linalg.inv(regular_simplex(dim))
-    adjugate, signed = adjugates(jacobians)
-    volumes = np.abs(signed)
-    conditions = _spectral_norms(jacobians) * _spectral_norms(adjugate) / volumes
-    rough = parts.pop(Smoothness.ROUGH, None)
-    jumps = np.zeros(len(volumes))
-    if Smoothness.PIECEWISE in parts:
-        jumps = constants.facet * np.sqrt(volumes) * _jumps(problem, parts[Smoothness.PIECEWISE])
+    change, whole = problem.norm(changes), rest + problem.norm(values)
+    noise = _ROUND_OFF * problem.norm(problem.cells.diameters * problem.cells.norms(problem.load))
+    resolved = bool(np.isfinite(whole) and change <= _RESOLVED_SHARE * whole + noise)
+    if not resolved:
+        notes.append(
+            f"The quadrature does not resolve f: a finer rule changes the bound by {change:.1e}. "
+            f"Raise quadrature_degree above {problem.load_degree}, or refine the mesh."
+        )
+    return Oscillation(values if constants == "unit" else values + changes, resolved, tuple(notes))
 
-    def term(rule: int) -> np.ndarray:
-        total = jumps.copy()
-        if parts:
-            curl = sum(ufl.curl(part) for part in parts.values())
-            if dim == 2:
-                total += constants.cell * volumes * remainders(curl, order - 2, rule)
+
+def _robust_terms(
+    problem: Problem, terms: "_Terms", constants: str
+) -> tuple[np.ndarray, list[str]]:
+    """The sum of the terms that suit each summand of f, and notes on them."""
+    parts = split_force(problem)
+    rough = parts.pop(Regularity.ROUGH, None)
+    # Rows: the term by the finer rule, and its change from the coarser.
+    total = np.zeros((2, len(problem.cells.determinants)))
+    if parts:
+        total += terms.cell(sum(parts.values(), zero_like(problem.f, problem)), constants)
+        if Regularity.PIECEWISE in parts:
+            total += terms.facet(parts[Regularity.PIECEWISE])
+        if not np.isfinite(problem.norm(total)):
+            total[:], rough = 0.0, problem.f
+    notes = []
+    if rough is not None:
+        total += terms.rough(rough)
+        notes.append(
+            "Part of f may jump, be singular or vary too fast for the mesh, so its term uses no "
+            "derivative and is not pressure-robust. If it jumps only across facets, write the "
+            "jump with a DG Function."
+        )
+    return total, notes
+
+
+class _Terms:
+    """Each term over nu, with J the map from the regular simplex of unit edge onto the cell."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cells, self.order = problem, problem.cells, problem.order
+        self.constants = oscillation_constants(self.cells.dim, self.order)
+        self.maps = self.cells.jacobians @ np.linalg.inv(regular_jacobian(self.cells.dim))
+        stretches = np.linalg.svd(self.maps, compute_uv=False)
+        self.condition = stretches[:, 0] / stretches[:, -1]
+        self.determinants = stretches.prod(axis=1)
+
+    def cell(self, f: Expr, constants: str) -> np.ndarray:
+        """C κ ‖adj(J) ω‖ in 3D and C κ det J ‖ω‖ in 2D, with ω = (1 - π_{k-2}) curl f."""
+        curl, maps = ufl.curl(f), None
+        if isinstance(curl, ufl.classes.Zero):
+            return np.zeros((2, len(self.maps)))
+        weights = self.constants.cell * self.condition
+        if constants == "unit":
+            weights = self.cells.diameters**2
+        elif self.cells.dim == 2:
+            weights = weights * self.determinants
+        else:
+            maps = adjugates(self.maps)[0]
+        return weights * self._by_two_rules(
+            partial(self.cells.remainders, maps=maps), curl, self.order - 2
+        )
+
+    def facet(self, f: Expr) -> np.ndarray:
+        """C κ (det J)^½ times the cell's half of the jumps (1 - π_{k-1}) J_Fᵀ [f]."""
+        weights = self.constants.facet * self.condition * np.sqrt(self.determinants) / 2
+        return weights * self._by_two_rules(partial(jump_norms, self.cells), f, self.order - 1)
+
+    def rough(self, f: Expr) -> np.ndarray:
+        """C κ ‖Jᵀ (1 - π_{k-1}) f‖."""
+        norms = self._by_two_rules(
+            partial(self.cells.remainders, maps=self.maps.mT), f, self.order - 1
+        )
+        return self.constants.rough * self.condition * norms
+
+    def classical(self) -> np.ndarray:
+        """(h/π) ‖(1 - π_{k-1}) f‖."""
+        norms = self._by_two_rules(self.cells.remainders, self.problem.f, self.order - 1)
+        return self.cells.diameters / np.pi * norms
+
+    def load(self, whole: float) -> np.ndarray:
+        """The term for (δ, I_RT v), where δ is the change of π_k f under the finer rule."""
+        problem, cells, order = self.problem, self.cells, self.order
+        degree, rule = polynomial_degree(problem.f), problem.load_degree + _FINER
+        if degree is not None:
+            if degree + order <= problem.load_degree:
+                return np.zeros(len(self.maps))
+            rule = degree + order
+        error = cells.project(problem.f, order, rule) / problem.nu - problem.load
+        if not np.isfinite(problem.norm(error) + whole):
+            return np.full(len(self.maps), np.inf)
+        top = error[:, num_modes(cells.dim, order - 1) :]
+        local = self.constants.rough * self.condition * cells.norms(top @ self.maps)
+        return local + bound_load_error(problem, error, whole + problem.norm(local))
+
+    def _by_two_rules(
+        self, norms: Callable[..., np.ndarray], expr: Expr, degree: int
+    ) -> np.ndarray:
+        """The norms over nu by the finer rule, and their change from the coarser: (2, n)."""
+        exact = polynomial_degree(expr)
+        if exact is not None and exact <= degree:
+            return np.zeros((2, len(self.maps)))
+        expr = expr + zero_like(expr, self.problem)
+        # The caller handles values that are not finite.
+        with np.errstate(invalid="ignore", over="ignore"):
+            if exact is None:
+                rule = self.problem.load_degree
+                coarse, fine = (norms(expr, degree, r) for r in (rule, rule + _FINER))
             else:
-                total += constants.cell * remainders(curl, order - 2, rule, adjugate)
-        if rough is not None:
-            total += constants.rough * remainders(rough, order - 1, rule, jacobians.mT)
-        return conditions * total
-
-    return term
-
-
-def _spectral_norms(matrices: np.ndarray) -> np.ndarray:
-    if matrices.shape[1] == 2:
-        (a, b), (c, d) = matrices.transpose(1, 2, 0)
-        return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) / 2
-    return np.linalg.norm(matrices, 2, axis=(1, 2))
-
-
-def _remainders(
-    problem: Problem,
-    expr: ufl.core.expr.Expr,
-    degree: int,
-    rule: int,
-    maps: np.ndarray | None = None,
-) -> np.ndarray:
-    """‖maps (1 - π_degree) expr‖ / nu on each cell; exact for a polynomial, whatever the rule."""
-    exact = polynomial_degree(expr)
-    expr = expand_derivatives(expr)
-    if isinstance(expr, ufl.classes.Zero) or (exact is not None and exact <= degree):
-        return np.zeros(len(problem.cells.diameters))
-    rule = rule if exact is None else 2 * exact
-    return problem.cells.remainders(expr, degree, rule, maps) / problem.nu
-
-
-def _jumps(problem: Problem, f: ufl.core.expr.Expr) -> np.ndarray:
-    """Σ_F ½‖(1 - π_(k-1)) [Jᵀf]_t‖ / nu over each cell's inner facets, on the regular simplex."""
-    cells, dim = problem.cells, problem.cells.dim
-    degree = max(polynomial_degree(f) or 0, problem.order)
-    values = cells.project(f, degree, 2 * degree) / problem.nu
-    traces = polynomials.traces(dim, degree)[:, polynomials.num_modes(dim - 1, problem.order - 1) :]
-    regular = regular_simplex(dim - 1)
-    parts = []
-    for facet, trace in enumerate(traces):
-        corners = np.delete(cells.coordinates, facet, axis=1)
-        tangents = (corners[:, 1:] - corners[:, :1]).mT @ np.linalg.inv(regular)
-        parts.append((trace @ values @ tangents).reshape(-1, len(trace) * (dim - 1)))
-    norms = np.linalg.norm(cells.jumps(np.stack(parts, axis=1)), axis=2)
-    return np.sqrt(np.linalg.det(regular)) * (norms * ~cells.wall).sum(axis=1) / 2
+                coarse = fine = norms(expr, degree, max(1, 2 * exact))
+            return np.array([fine, np.abs(fine - coarse)]) / self.problem.nu
