@@ -16,7 +16,7 @@ _PREFIX = "eqflux_"
 _MUMPS = {
     "ksp_type": "preonly",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 300,  # MUMPS underestimates its workspace for small or indefinite systems.
+    "mat_mumps_icntl_14": 300,  # MUMPS underestimates its workspace for small systems.
 }
 CHOLESKY = _MUMPS | {"pc_type": "cholesky"}
 # Detect spurious pressure modes, and refine twice: a large pressure must not pollute the velocity.

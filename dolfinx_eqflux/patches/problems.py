@@ -52,7 +52,7 @@ class PatchProblems:
         self._solver = PatchSolver(patches, entities, blocks, pinned)
 
     def solve(self, residuals: np.ndarray, fluxes: np.ndarray | None = None) -> np.ndarray:
-        """Σ_V Gx^V on the owned cells, for residuals (n, d + 1 or 1, dofs) and fluxes (n, d + 1)."""
+        """Σ_V Gx^V on the owned cells, for loads (n, d + 1 or 1, dofs) and fluxes (n, d + 1)."""
         patches = self._patches
         members = (patches.cells, patches.corners, self._orders)
         loads = _to_members(patches.halo.forward(residuals), *members)

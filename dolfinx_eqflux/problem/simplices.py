@@ -91,7 +91,7 @@ class Simplices:
         quadrature_degree: int,
         maps: np.ndarray | None = None,
     ) -> np.ndarray:
-        """‖(1 - π_degree) expr‖ on each cell; a vector is first multiplied by ``maps`` (n, d, d)."""
+        """‖(1 - π_degree) expr‖ on each cell; a vector is first multiplied by ``maps``."""
         points, weights = quadrature(self.dim, max(quadrature_degree, 2 * degree, 1))
         basis = legendre(max(degree, 0), points)[: num_modes(self.dim, degree)]
         squares = np.empty(len(self.order))
