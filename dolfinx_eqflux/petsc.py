@@ -70,7 +70,10 @@ def solve_forms(
     name: str,
     options: dict[str, Any] | None,
 ) -> list[fem.Function]:
-    """Solve for each load with one factorisation. ``zero_dofs``, ghosts included, are held at 0."""
+    """Solve for each load with one factorisation.
+
+    ``zero_dofs`` are held at zero. They include ghosts, and in a blocked space they count blocks.
+    """
     space = bilinear.arguments()[0].ufl_function_space()
     owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
     held = fem.dirichletbc(fem.Function(space), np.sort(zero_dofs).astype(np.int32))

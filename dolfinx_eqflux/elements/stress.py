@@ -89,7 +89,7 @@ class _StressElement(basix.ufl._BasixElement):
     def __init__(self, element: basix.finite_element.FiniteElement) -> None:
         super().__init__(element)
         # Compiled forms are cached by this name, so it must differ from that of plain H.
-        self._repr = f"nt-continuous stress ({self._repr})"
+        self._repr: str = f"nt-continuous stress ({self._repr})"
 
     @property
     def pullback(self) -> AbstractPullback:

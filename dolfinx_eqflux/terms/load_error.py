@@ -53,7 +53,7 @@ def _flux_norms(problem: Problem, means: np.ndarray) -> np.ndarray:
     (w,) = solve_forms(
         ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
         [ufl.inner(cells.to_function(means, 0), test) * ufl.dx],
-        (dim * wall[:, None] + np.arange(dim)).ravel(),
+        wall,
         "the quadrature error of f",
         None,
     )
