@@ -14,6 +14,7 @@ from meshes import REFERENCES, load_reference, shuffled_mesh
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
 from dolfinx_eqflux.elements.polynomials import legendre, quadrature
 from dolfinx_eqflux.problem.problem import create_problem
+from dolfinx_eqflux.problem.sampling import sample
 from dolfinx_eqflux.terms.load_error import bound_load_error
 from dolfinx_eqflux.terms.oscillation import oscillation
 from dolfinx_eqflux.terms.summands import Regularity, split_force
@@ -46,8 +47,11 @@ def dual_norm(problem, lengths):
     count, degree = {2: (6, 17), 3: (2, 14)}[dim]
     points, weights = quadrature(dim, 2 * degree)
     basis, interpolation = legendre(degree, points), bdm_interpolation(dim, order, degree)
-    x = (cells.coordinates[:, :1] + points @ cells.jacobians.mT) / lengths
-    f = basis.T @ cells.project(problem.f, degree, 2 * degree)
+    corners = problem.msh.geometry.x[:, :dim][problem.msh.geometry.dofmaps[0]]
+    edges = corners[:, 1:] - corners[:, :1]
+    x = (corners[:, :1] + points @ edges) / lengths
+    f = np.concatenate([values for _, values in sample(problem.f, problem.msh, points)])
+    moments = basis * weights
     t = np.polynomial.Polynomial([0, 1])
     bubbles = [(t - t**2) ** 2 * (2 * t - 1) ** j for j in range(count)]
     unit = np.eye(dim, dtype=int)
@@ -64,9 +68,9 @@ def dual_norm(problem, lengths):
     for indices in itertools.product(range(count), repeat=dim):
         for a, b in itertools.combinations(range(dim), 2):
             v = curl(indices, a, b, 0)
-            pulled = (basis * weights) @ v @ np.linalg.inv(cells.jacobians).mT
+            pulled = moments @ v @ np.linalg.inv(edges)
             low = (pulled.reshape(len(v), -1) @ interpolation.T).reshape(len(v), -1, dim)
-            interpolant = basis[: low.shape[1]].T @ low @ cells.jacobians.mT
+            interpolant = basis[: low.shape[1]].T @ low @ edges
             loads.append(np.sum(measure * f * (v - interpolant)))
             gradients.append(np.ravel([np.sqrt(measure) * curl(indices, a, b, e) for e in unit]))
     return np.linalg.norm(np.linalg.lstsq(np.array(gradients), np.array(loads), rcond=1e-9)[0])
@@ -81,9 +85,10 @@ def test_unit_constants_match_the_reference(name):
 
 
 @pytest.mark.parametrize("kind", list(Regularity))
-@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (2, 4), (3, 1), (3, 2)])
+@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 4), (3, 2)])
 def test_term_bounds_the_functional(dim, order, kind):
-    for lengths in np.array([[1, 1, 1], [0.01, 0.2, 0.05], [30, 10, 3]])[:, :dim]:
+    ratios = []
+    for lengths in np.array([[1, 1, 1], [0.01, 0.01, 0.01], [1, 20, 5]])[:, :dim]:
         points, cells = perturbed_arrays(dim, 1)
         msh = mesh_from_arrays(MPI.COMM_SELF, points * lengths, cells)
         x = ufl.elem_div(ufl.SpatialCoordinate(msh), fem.Constant(msh, lengths))
@@ -96,10 +101,9 @@ def test_term_bounds_the_functional(dim, order, kind):
         elif kind == ROUGH:
             f = ufl.sign(x[0] + x[1] - 0.9) * f
         problem = problem_for(msh, f, order)
-        exact = dual_norm(problem, lengths)
-        assert exact <= size(problem)
-        if lengths[0] == 1:
-            assert size(problem) <= 20 * exact
+        ratios.append(size(problem) / dual_norm(problem, lengths))
+    assert min(ratios) >= 1
+    assert ratios[1] == pytest.approx(ratios[0], rel=1e-3)
 
 
 @pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])

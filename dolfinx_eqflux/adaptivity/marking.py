@@ -50,18 +50,16 @@ def _bulk_threshold(comm: MPI.Comm, shares: np.ndarray, theta: float) -> float:
     """The largest t for which the shares in [t, 1] hold ``theta`` of the sum of squares."""
     if theta == 1:
         return 0.0
-    shares = np.sort(shares)
+    shares = np.sort(np.abs(shares))  # abs clears the sign bit of -0.0
     # Sums of integers are exact, so they do not depend on the partition.
     weights = np.rint(shares**2 * (2**62 // comm.allreduce(len(shares)))).astype(np.int64)
     tails = np.append(np.cumsum(weights[::-1])[::-1], 0)
     target = theta * comm.allreduce(int(tails[0]))
-    # Positive doubles are ordered as their bit patterns, so 62 bisections find t exactly.
-    low, high = 0, int(np.float64(1).view(np.int64)) + 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        first = np.searchsorted(shares, np.int64(middle).view(np.float64))
-        if comm.allreduce(int(tails[first])) >= target:
-            low = middle
-        else:
-            high = middle
-    return float(np.int64(low).view(np.float64))
+    # Positive doubles are ordered as their bit patterns, so t is found exactly, a byte at a time.
+    bits, found = shares.view(np.int64), np.int64(0)
+    for shift in range(56, -1, -8):
+        candidates = found + (np.arange(64 if shift == 56 else 256, dtype=np.int64) << shift)
+        held = tails[np.searchsorted(bits, candidates)]
+        comm.Allreduce(MPI.IN_PLACE, held)
+        found = candidates[held >= target][-1]
+    return float(found.view(np.float64))

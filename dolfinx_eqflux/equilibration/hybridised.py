@@ -45,13 +45,13 @@ def equilibrate_hybridised(
 
     inverse = np.empty((count, bubbles, bubbles))
     coupling = np.empty((count, bubbles, dofs.shape[1]))
+    total = facet_map.size_global * size
     matrix = PETSc.Mat().createAIJ(
-        [(owned, facet_map.size_global * size)] * 2,
+        [(owned, total)] * 2,
         bsize=size,
-        nnz=(2 * dim + 1, 2 * dim if problem.comm.size > 1 else 0),
+        nnz=(min(owned, (2 * dim + 1) * size), min(total - owned, 2 * dim * size)),
         comm=problem.comm,
     )
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     numbers = facet_map.local_to_global(cells.facets.ravel()).reshape(-1, dim + 1)
     for start in range(0, count, _CHUNK):
         chunk = np.arange(start, min(start + _CHUNK, count))
