@@ -98,7 +98,8 @@ def test_any_scale(length, nu):
 
 
 def test_disconnected_mesh_and_ranks_without_cells():
-    points = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+    # On the symmetric square the least stress term would be zero.
+    points = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.2, 0.9]])
     cells = np.array([[0, 1, 2], [1, 2, 3]])
     one = mesh_from_arrays(COMM, points, cells)
     two = mesh_from_arrays(COMM, np.vstack([points, points + 2]), np.vstack([cells, cells + 4]))
