@@ -79,6 +79,7 @@ def calls(dim: int, n: int) -> dict[str, Callable[[], Any]]:
         "Taylor-Hood solve": partial(taylor_hood, msh, f),
         "default estimate": estimate,
         "paper's estimate": partial(estimate, sweeps=0, constants="unit", inf_sup=0.3),
+        "global estimate": partial(estimate, method="global"),
     }
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la, mesh
 
+from dolfinx_eqflux.private import are_tags_of
 from dolfinx_eqflux.problem.fields import require
 
 __all__ = ["Route", "cell_values", "tags_by_cell", "tags_from_cells"]
@@ -86,7 +87,7 @@ def tags_by_cell(msh: mesh.Mesh, facet_tags: mesh.MeshTags) -> np.ndarray:
             f"facet_tags marks entities of dimension {facet_tags.dim}; "
             f"pass tags of facets, which have dimension {dim - 1}."
         )
-    if facet_tags._cpp_object.topology is not msh.topology._cpp_object:
+    if not are_tags_of(facet_tags, msh):
         raise ValueError("facet_tags belongs to a different mesh; pass the tags made with msh.")
     facets = _cell_facets(msh)[: msh.topology.index_map(dim).size_local]
     # By name, because 64-bit tags come as longlong, which la.vector does not take for int64.

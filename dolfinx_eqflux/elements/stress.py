@@ -3,8 +3,6 @@
 Its map is stress = J⁻ᵀ S Jᵀ / det J, which Basix lacks. So Basix holds a double covariant element
 H, and UFL applies the true map to S = QH. The rotation Q is chosen such that Basix's facet
 transformations of H are the right ones for S.
-
-This is the only module that uses Basix's private API.
 """
 
 import numbers
@@ -12,12 +10,13 @@ from functools import cache
 from typing import Any
 
 import basix
-import basix.ufl
 import numpy as np
 import scipy.linalg
 import ufl
 from ufl.domain import extract_unique_domain
 from ufl.pullback import AbstractPullback
+
+from dolfinx_eqflux.private import RenamedElement
 
 __all__ = ["stress_element"]
 
@@ -28,7 +27,7 @@ _ROTATIONS = {
 }
 
 
-def stress_element(cell: str | basix.CellType | ufl.Cell, degree: int) -> basix.ufl._ElementBase:
+def stress_element(cell: str | basix.CellType | ufl.Cell, degree: int) -> ufl.AbstractFiniteElement:
     """The element of trace-free tensors in P_degree whose tᵀσn is continuous across facets.
 
     In UFL forms and in ``fem.Expression`` its functions are the physical tensors.
@@ -56,7 +55,9 @@ def stress_element(cell: str | basix.CellType | ufl.Cell, degree: int) -> basix.
         raise TypeError(f"degree must be an integer, not {degree!r}.")
     if not 1 <= degree <= _HIGHEST_DEGREE[name]:
         raise ValueError(f"degree must be 1 to {_HIGHEST_DEGREE[name]} on a {name}, not {degree}.")
-    return _StressElement(_reference_element(basix.CellType[name], int(degree)))
+    return _StressElement(
+        _reference_element(basix.CellType[name], int(degree)), "nt-continuous stress"
+    )
 
 
 class _StressPullback(AbstractPullback):
@@ -83,23 +84,12 @@ class _StressPullback(AbstractPullback):
         return (domain.geometric_dimension,) * 2
 
 
-class _StressElement(basix.ufl._BasixElement):
+class _StressElement(RenamedElement):
     """The Basix element H under the stress's own map."""
-
-    def __init__(self, element: basix.finite_element.FiniteElement) -> None:
-        super().__init__(element)
-        # Compiled forms are cached by this name, so it must differ from that of plain H.
-        self._repr: str = f"nt-continuous stress ({self._repr})"
 
     @property
     def pullback(self) -> AbstractPullback:
         return _StressPullback()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _StressElement) and super().__eq__(other)
-
-    def __hash__(self) -> int:
-        return super().__hash__()
 
 
 @cache

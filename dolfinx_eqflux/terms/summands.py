@@ -1,6 +1,7 @@
 """Splits a force into smooth, piecewise smooth and rough summands."""
 
 from enum import IntEnum
+from functools import partial
 
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_eqflux.elements.polynomials import lattice, legendre, quadrature
+from dolfinx_eqflux.private import with_operands
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.sampling import sample
 
@@ -66,7 +68,7 @@ def _distribute(
     node: Expr, kinds: dict[Expr, Regularity], parts: dict[Expr, dict[Regularity, Expr]]
 ) -> dict[Regularity, Expr]:
     """The summands of a node, from those of its operands."""
-    operands, rebuild = node.ufl_operands, node._ufl_expr_reconstruct_
+    operands, rebuild = node.ufl_operands, partial(with_operands, node)
     if isinstance(node, classes.Sum):
         terms = [term for operand in operands for term in parts[operand].items()]
     elif isinstance(node, classes.Variable):
@@ -98,7 +100,7 @@ def _is_cellwise_constant(node: Expr, constant: set[Expr]) -> bool:
     return isinstance(node, _UNIFORM) or bool(node.is_cellwise_constant())
 
 
-def _is_polynomial(element: basix.ufl._ElementBase) -> bool:
+def _is_polynomial(element: ufl.AbstractFiniteElement) -> bool:
     if element.sub_elements:
         return all(_is_polynomial(part) for part in element.sub_elements)
     return not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
