@@ -1,5 +1,5 @@
 # Build from the project's root: docker build -f docker/Dockerfile -t dolfinx-eqflux .
-FROM python:3.13-slim
+FROM python:3.12-slim
 
 # DOLFINx compiles forms when it runs, so the compiler stays in the image.
 RUN apt-get update \

@@ -11,7 +11,7 @@ sys.exit(not (sys.version_info >= (3, 12) and headers))' >/dev/null 2>&1
 }
 
 python=
-for candidate in .venv/bin/python "${PYTHON:-python3}" python3.13 python3.12 python3.14 \
+for candidate in .venv/bin/python "${PYTHON:-python3}" python3.12 python3.13 python3.14 \
     "${PYENV_ROOT:-$HOME/.pyenv}"/versions/*/bin/python3; do
     if suitable "$candidate"; then
         python=$candidate
