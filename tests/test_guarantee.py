@@ -28,7 +28,6 @@ def test_efficiency(dim, pair, limit):
         assert estimate.guaranteed
         assert not estimate.notes
         efficiencies.append(estimate.bound / velocity_error(flow, u_h))
-    print(efficiencies)
     assert 1 <= min(efficiencies) <= max(efficiencies) <= limit
     if pair != "TH":
         assert efficiencies[1] == pytest.approx(efficiencies[0], rel=0.01)
@@ -37,7 +36,7 @@ def test_efficiency(dim, pair, limit):
 def test_random_problems():
     """The bound holds, and would not without the oscillation or without the lifting."""
     without_oscillation, without_lifting, guaranteed = [], [], []
-    for seed in range((6 if WORLD.size == 1 else 2) * len(PAIRS)):
+    for seed in range(6 * len(PAIRS)):
         case = random_case(WORLD, seed)
         estimate = case.estimate()
         assert estimate.bound >= case.error, case.label

@@ -39,7 +39,6 @@ def test_rate(dim, pair):
         flow = smooth_flow(msh, 1.0)
         errors.append(velocity_error(flow, eqflux.solve_stokes(msh, flow.f, nu=1, pair=pair)[0]))
     rate = np.log(errors[0] / errors[1]) / np.log(sizes[1] / sizes[0])
-    print(rate)
     expected = 1 if pair == "P20" else dim if pair == "SV" else 2
     # Affordable 3D meshes are not yet in the asymptotic range.
     assert rate > expected * (0.9 if dim == 2 else 0.75)
