@@ -19,14 +19,16 @@ _MUMPS = {
     "mat_mumps_icntl_14": 300,  # MUMPS underestimates its workspace for small systems.
 }
 CHOLESKY = _MUMPS | {"pc_type": "cholesky"}
-# Detect spurious pressure modes, and refine twice: a large pressure must not pollute the velocity.
-_LU = _MUMPS | {"pc_type": "lu", "mat_mumps_icntl_24": 1, "mat_mumps_icntl_10": -2}
+# Two steps of iterative refinement keep a large pressure's round-off out of the velocity. MUMPS's
+# own is off in parallel. ICNTL(24) detects spurious pressure modes.
+_LU = _MUMPS | {"pc_type": "lu", "mat_mumps_icntl_24": 1}
+_REFINEMENTS = 2
 
 
 @contextmanager
 def linear_solver(
     matrix: PETSc.Mat, name: str, defaults: dict[str, Any], options: dict[str, Any] | None
-) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+) -> Iterator[Callable[..., np.ndarray]]:
     """Yield a function from the owned part of a load to that of the solution.
 
     The matrix is destroyed afterwards. The user's ``options`` go on top of the ``defaults``.
@@ -50,7 +52,7 @@ def linear_solver(
             stack.callback(database.delValue, key)
         solver.setFromOptions()
 
-        def solve(values: np.ndarray) -> np.ndarray:
+        def solve(values: np.ndarray, refinements: int = 0) -> np.ndarray:
             load.array[:] = values
             solver.solve(load, solution)
             if (reason := solver.getConvergedReason()) <= 0 or not np.isfinite(solution.norm()):
@@ -58,7 +60,13 @@ def linear_solver(
                     f"The solve for {name} did not converge (PETSc reason {reason}); "
                     "check the data and petsc_options."
                 )
-            return np.array(solution.array_r)
+            result = np.array(solution.array_r)
+            if chosen["ksp_type"] == "preonly":
+                for _ in range(refinements):
+                    solution.array[:] = result
+                    matrix.mult(solution, load)
+                    result += solve(values - load.array_r)
+            return result
 
         yield solve
 
@@ -85,7 +93,7 @@ def solve_forms(
             vector = fem.assemble_vector(fem.form(load))
             vector.scatter_reverse(la.InsertMode.add)
             held.set(vector.array)
-            solution.x.array[:owned] = solve(vector.array[:owned])
+            solution.x.array[:owned] = solve(vector.array[:owned], _REFINEMENTS)
             held.set(solution.x.array)
             solution.x.scatter_forward()
     return solutions
