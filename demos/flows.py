@@ -23,13 +23,18 @@ class Flow:
     nu: fem.Constant
 
 
+def forced_flow(msh: mesh.Mesh, u: ufl.core.expr.Expr, p: ufl.core.expr.Expr, nu: float) -> Flow:
+    """The flow with the force that a divergence-free u needs."""
+    viscosity = fem.Constant(msh, float(nu))
+    return Flow(u, p, -viscosity * ufl.div(ufl.grad(u)) + ufl.grad(p), viscosity)
+
+
 def curl_flow(
     msh: mesh.Mesh, potential: ufl.core.expr.Expr, p: ufl.core.expr.Expr, nu: float
 ) -> Flow:
     """The flow whose velocity is the curl of a potential, in 3D taken in each component."""
-    viscosity = fem.Constant(msh, float(nu))
     u = ufl.curl(potential if msh.topology.dim == 2 else ufl.as_vector([potential] * 3))
-    return Flow(u, p, -viscosity * ufl.div(ufl.grad(u)) + ufl.grad(p), viscosity)
+    return forced_flow(msh, u, p, nu)
 
 
 def smooth_flow(msh: mesh.Mesh, nu: float) -> Flow:
@@ -41,8 +46,25 @@ def smooth_flow(msh: mesh.Mesh, nu: float) -> Flow:
 
 def velocity_error(flow: Flow, u_h: fem.Function, degree: int = 20) -> float:
     """‖∇(u - u_h)‖, with a rule of the given degree."""
-    error = fem.form(ufl.grad(flow.u - u_h) ** 2 * ufl.dx(degree=degree))
-    return float(np.sqrt(u_h.function_space.mesh.comm.allreduce(fem.assemble_scalar(error))))
+    msh = u_h.function_space.mesh
+    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+    rule = basix.make_quadrature(msh.basix_cell(), degree)
+    return float(np.sqrt(msh.comm.allreduce(squared_error(flow, u_h, cells, *rule))))
+
+
+def squared_error(
+    flow: Flow, u_h: fem.Function, cells: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> float:
+    """‖∇(u - u_h)‖² on some of a rank's cells. Sampling the fields apart compiles each once."""
+    msh, dim = u_h.function_space.mesh, points.shape[1]
+    exact, discrete = (fem.Expression(ufl.grad(u), points) for u in (flow.u, u_h))
+    total = 0.0
+    for chunk in np.array_split(cells, 1 + len(cells) // 2000):
+        corners = msh.geometry.x[msh.geometry.dofmaps[0][chunk], :dim]
+        volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        squares = (exact.eval(msh, chunk) - discrete.eval(msh, chunk)) ** 2
+        total += np.einsum("n,q,nqij->", volumes, weights, squares)
+    return total
 
 
 def mesh_from_arrays(

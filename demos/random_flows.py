@@ -1,14 +1,15 @@
 """Seeded problems that are hard on an error bound, with their exact solutions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
+from boxes import wave_in_box
 from dolfinx import fem
-from flows import Flow, curl_flow, mesh_from_arrays, perturbed_arrays
+from flows import Flow, curl_flow, mesh_from_arrays, perturbed_arrays, velocity_error
 
 import dolfinx_eqflux as eqflux
 
@@ -18,17 +19,24 @@ PAIRS += [(3, pair) for pair in ("SV", "P2B", "TH")]
 
 @dataclass(frozen=True)
 class Case:
-    """A flow, its discrete solution and the true error."""
+    """A flow and its discrete solution."""
 
     label: str
     flow: Flow
     u_h: fem.Function
     p_h: fem.Function
-    error: float
+    boundary: list | None = None
+
+    @cached_property
+    def error(self) -> float:
+        """The true error."""
+        return velocity_error(self.flow, self.u_h, 30 if len(self.u_h) == 2 else 20)
 
     def estimate(self) -> eqflux.ErrorEstimate:
         """The default estimate."""
-        return eqflux.estimate_error(self.u_h, self.p_h, self.flow.f, nu=self.flow.nu)
+        return eqflux.estimate_error(
+            self.u_h, self.p_h, self.flow.f, nu=self.flow.nu, boundary=self.boundary
+        )
 
 
 def random_case(comm: MPI.Comm, seed: int) -> Case:
@@ -39,8 +47,7 @@ def random_case(comm: MPI.Comm, seed: int) -> Case:
     """
     rng = np.random.default_rng(seed)
     (dim, pair), jumps = PAIRS[seed % len(PAIRS)], seed // len(PAIRS) % 2 == 1
-    most = {2: 5 if pair == "SV" else 10, 3: 2 if pair == "SV" else 3}[dim]
-    n, aspect = rng.integers(2, most + 1), rng.choice([1.0, 100 ** rng.random(), 100.0])
+    n, aspect = _cells_a_side(rng, dim, pair), rng.choice([1.0, 100 ** rng.random(), 100.0])
     sides = np.array([1.0] * (dim - 1) + [1 / aspect])
     points, cells = perturbed_arrays(dim, n, seed)
     msh = mesh_from_arrays(comm, points * sides, rng.permuted(cells, axis=1))
@@ -61,17 +68,38 @@ def random_case(comm: MPI.Comm, seed: int) -> Case:
     flow = curl_flow(msh, potential, sum(t**5 for t in x), 10 ** rng.uniform(-4, 0))
     u_h, p_h = eqflux.solve_stokes(msh, flow.f, nu=flow.nu, pair=pair)
     label = f"seed {seed}: {dim}D {pair}, n = {n}, aspect {aspect:.0f}, jumps: {jumps}"
-    return Case(label, flow, u_h, p_h, _error(flow, u_h))
+    return Case(label, flow, u_h, p_h)
 
 
-def _error(flow: Flow, u_h: fem.Function) -> float:
-    """The true error. Sampling the two fields apart compiles each only once."""
-    msh = u_h.function_space.mesh
-    dim = msh.topology.dim
-    points, weights = basix.make_quadrature(msh.basix_cell(), 30 if dim == 2 else 20)
-    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
-    exact, discrete = (fem.Expression(ufl.grad(u), points).eval(msh, cells) for u in (flow.u, u_h))
-    corners = msh.geometry.x[msh.geometry.dofmaps[0][cells], :dim]
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    squares = np.einsum("n,q,nqij->", volumes, weights, (exact - discrete) ** 2)
-    return float(np.sqrt(msh.comm.allreduce(squares)))
+def random_boundary_case(comm: MPI.Comm, seed: int) -> Case:
+    """A wave in a tilted box with random conditions. Every second round perturbs the solution."""
+    rng = np.random.default_rng(seed)
+    (dim, pair), perturbed = PAIRS[seed % len(PAIRS)], seed // len(PAIRS) % 2 == 1
+    n, kinds = _cells_a_side(rng, dim, pair), "".join(rng.choice(list("DTS"), 2 * dim))
+    aspect, nu = rng.choice([1.0, 10 ** rng.random()]), 10 ** rng.uniform(-4, 0)
+    box = wave_in_box(
+        comm,
+        kinds,
+        n,
+        nu=nu,
+        tilt=rng.choice([0.0, rng.uniform(0, 2)]),
+        waves=rng.integers(1, 3),
+        sides=[1.0] * (dim - 1) + [1 / aspect],
+        split=pair == "SV",
+        seed=seed,
+    )
+    u_h, p_h = eqflux.solve_stokes(box.msh, box.flow.f, nu=nu, pair=pair, boundary=box.boundary)
+    if perturbed:
+        # A function of the position is the same on any number of ranks.
+        noise, size = fem.Function(u_h.function_space), 10 ** rng.uniform(-4, 0)
+        wave = rng.normal(size=(dim, 3)) * 10 ** rng.uniform(0, 3)
+        noise.interpolate(lambda x: size * np.sin(wave @ x + 1))
+        u_h.x.array[:] += noise.x.array
+        u_h.x.scatter_forward()
+    label = f"seed {seed}: {kinds} {pair}, n = {n}, aspect {aspect:.0f}, perturbed: {perturbed}"
+    return Case(label, box.flow, u_h, p_h, box.boundary)
+
+
+def _cells_a_side(rng: np.random.Generator, dim: int, pair: str) -> int:
+    most = {2: 5 if pair == "SV" else 10, 3: 2 if pair == "SV" else 3}[dim]
+    return rng.integers(2, most + 1)

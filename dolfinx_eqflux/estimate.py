@@ -1,8 +1,8 @@
-"""The error bound: composes the stress, the oscillation and the divergence term."""
+"""The error bound: composes the stress, the oscillation, the divergence and the boundary term."""
 
 import logging
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,15 +12,18 @@ import numpy as np
 from dolfinx import common, fem
 
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
+from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.local import equilibrate_locally
 from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
 from dolfinx_eqflux.patches.topology import Patches, build_patches
+from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.conformity import check_conformity
 from dolfinx_eqflux.problem.fields import check_choice, check_count
 from dolfinx_eqflux.problem.problem import Problem, create_problem
-from dolfinx_eqflux.terms.lifting import lift_divergence
-from dolfinx_eqflux.terms.oscillation import oscillation
+from dolfinx_eqflux.problem.walls import WallValues
+from dolfinx_eqflux.terms.constraint import bound_constraints
+from dolfinx_eqflux.terms.oscillation import RESOLVED_SHARE, oscillation
 
 __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
 
@@ -92,6 +95,8 @@ def estimate_error(
     f: Any,
     *,
     nu: float | fem.Constant,
+    boundary: Sequence[Condition] | None = None,
+    bcs: Sequence[fem.DirichletBC] | None = None,
     method: str = "local",
     order: int | None = None,
     sweeps: int | None = None,
@@ -100,20 +105,23 @@ def estimate_error(
     quadrature_degree: int | None = None,
     petsc_options: dict[str, Any] | None = None,
 ) -> ErrorEstimate:
-    """Bound ‖∇(u - u_h)‖ for -nu Δu + ∇p = f, div u = 0, with no-slip walls. Collective.
+    """Bound ‖∇(u - u_h)‖ for -nu Δu + ∇p = f, div u = 0. Collective.
 
     Args:
         u_h: Any continuous, piecewise polynomial velocity; it may be part of a mixed function.
         p_h: The pressure, of either sign.
         f: A UFL expression, ``Function``, ``Constant``, tuple of numbers, or ``None`` for zero.
         nu: The viscosity.
+        boundary: ``Dirichlet``, ``Traction`` and ``Slip`` conditions; other facets are no-slip.
+        bcs: The solve's own ``DirichletBC``s, in place of ``boundary``. Facets that they leave
+            free have no traction.
         method: ``"local"`` (vertex patches), ``"global"`` (the least stress), ``"mcs"`` (the MCS
             Stokes stress) or ``"classical"`` (the pressure-dependent estimator).
         order: The degree of the stress; by default the one that matches the pair.
         sweeps: The most patch sweeps; 0 is the paper's design, ``None`` runs them while they pay.
         constants: ``"computed"``, or ``"unit"`` for the paper's unproven choice.
         inf_sup: A known inf-sup constant, for the term ‖div u_h‖/inf_sup in place of the lifting.
-        quadrature_degree: For ``f``; by default exact for polynomials and generous otherwise.
+        quadrature_degree: For the data; by default exact for polynomials and generous otherwise.
         petsc_options: For any global solve.
 
     Returns:
@@ -121,43 +129,48 @@ def estimate_error(
     """
     _check_options(method, sweeps, constants, inf_sup)
     with _phase("check the problem"):
-        problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree)
-        patches = build_patches(problem.cells)
-        check_conformity(problem)
-    verdict = _Verdict()
+        problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree, boundary, bcs)
+        verdict = _Verdict(list(problem.notes))
+        walls = _check_walls(problem, bcs is not None, verdict)
+        patches = build_patches(problem.cells, problem.boundary.walls.mask)
     with _phase("equilibrate the stress"):
-        if method == "classical":
-            stress, stresses = equilibrate_classically(problem, petsc_options)
-        else:
-            stress, stresses = _equilibrate(
-                problem, patches, method, sweeps, petsc_options, verdict
-            )
+        stress, stresses = _equilibrate(problem, patches, method, sweeps, petsc_options, verdict)
     with _phase("bound the divergence"):
-        if inf_sup is None:
-            lifting = lift_divergence(
-                problem, patches, sweeps, problem.norm(stresses), petsc_options
-            )
-            divergences = lifting.cells
-            verdict.defects["The lifting does not remove the divergence of u_h"] = lifting.defect
-        else:
-            divergences = problem.cells.norms(np.einsum("nmii->nm", problem.gradient)) / inf_sup
+        constraints = bound_constraints(
+            problem,
+            patches,
+            walls,
+            inf_sup=inf_sup,
+            sweeps=sweeps,
+            scale=problem.norm(stresses),
+            petsc_options=petsc_options,
+        )
+        verdict.defects["The lifting does not remove the divergence of u_h"] = constraints.defect
     with _phase("bound the oscillation"):
         variant = "classical" if method == "classical" else constants
-        data = oscillation(problem, variant, problem.norm(np.hypot(stresses, divergences)))
-        oscillations = data.cells
+        rest = problem.norm(np.hypot(stresses, constraints.combined))
+        data = oscillation(problem, variant, rest, petsc_options)
         verdict.notes += data.notes
         verdict.guaranteed &= data.resolved
     if constants == "unit":
         verdict.refuse('constants="unit" proves nothing; use constants="computed".')
 
-    indicators = np.hypot(stresses + oscillations, divergences)
+    indicators = np.hypot(stresses + data.cells, constraints.combined)
     bound = problem.norm(indicators)
     _judge_defects(problem, bound, verdict)
-    cells = problem.cells
+    if constraints.change > RESOLVED_SHARE * bound + problem.round_off:
+        verdict.refuse(
+            "The mesh does not resolve the Dirichlet data: a finer interpolant changes the bound "
+            f"by {constraints.change:.1e}. Refine the boundary where the indicators are large."
+        )
+    cells, parts = (
+        problem.cells,
+        (stresses, data.cells, constraints.divergence, constraints.boundary),
+    )
     return ErrorEstimate(
         bound,
         cells.cell_function(indicators, "indicators"),
-        Terms(problem.norm(stresses), problem.norm(oscillations), problem.norm(divergences), 0.0),
+        Terms(*map(problem.norm, parts)),
         verdict.guaranteed,
         tuple(verdict.notes),
         partial(cells.to_function, problem.nu * stress, problem.order),
@@ -172,6 +185,28 @@ def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: flo
         raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
 
 
+def _check_walls(problem: Problem, from_bcs: bool, verdict: _Verdict) -> WallValues | None:
+    """The Dirichlet data, if any condition is given; u_h must vanish where none is."""
+    if problem.boundary.plain:
+        check_conformity(problem)
+        return None
+    walls = WallValues(problem.boundary, problem.speed, from_bcs)
+    check_conformity(problem, walls.jumps)
+    if walls.jumps:
+        verdict.refuse(
+            "The Dirichlet data jump, or have a normal part where they meet a slip wall, so the "
+            "error is infinite. The indicators still show where to refine; for a true bound, make "
+            "the data continuous."
+        )
+    if walls.removed:
+        verdict.refuse(
+            f"The values that bcs set have a net flux of {walls.removed:.1e} out of a closed "
+            "domain, so no solution has them. The bound is for data with that flux removed; pass "
+            "boundary= with the exact data for a guarantee."
+        )
+    return walls
+
+
 def _equilibrate(
     problem: Problem,
     patches: Patches,
@@ -180,25 +215,28 @@ def _equilibrate(
     petsc_options: dict[str, Any] | None,
     verdict: _Verdict,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A pressure-robust stress over nu, and the cell norms of its distance from ∇u_h."""
-    correction = 0.0
-    if method == "local":
-        local = equilibrate_locally(problem, patches, sweeps, petsc_options)
-        stress, correction = local.stress, local.correction
-        if local.flipped:
-            verdict.notes.append("p_h fits the equations with its sign flipped, so -p_h was used.")
+    """The stress over nu, and the cell norms of its distance from ∇u_h."""
+    residual = HatResidual(problem)
+    if residual.sign < 0:
+        verdict.notes.append("p_h fits the equations with its sign flipped, so -p_h was used.")
+    if method == "classical":
+        stress, distances = equilibrate_classically(problem, residual, petsc_options)
     else:
-        stress = equilibrate_hybridised(problem, mcs=method == "mcs", petsc_options=petsc_options)
-    verdict.defects["The stress is not in equilibrium"] = equilibrium_defect(
-        problem, patches, stress
-    )
-    gap = problem.gradient.copy()
-    gap[:, : stress.shape[1]] -= stress
-    distances = problem.cells.norms(deviator(gap))
-    if correction > max(problem.norm(distances) / 2, problem.round_off):
+        if method == "local":
+            stress = equilibrate_locally(problem, patches, residual, sweeps, petsc_options)
+        else:
+            stress = equilibrate_hybridised(
+                problem, mcs=method == "mcs", petsc_options=petsc_options
+            )
+        verdict.defects["The stress is not in equilibrium"] = equilibrium_defect(problem, stress)
+        gap = problem.gradient.copy()
+        gap[:, : stress.shape[1]] -= stress
+        distances = problem.cells.norms(deviator(gap))
+    if residual.exceeds(max(problem.norm(distances) / 2, problem.round_off), petsc_options):
         verdict.notes.append(
             "u_h does not solve the stated problem: its residual dominates the bound. Check nu, "
-            "f, the boundary conditions and the solver's tolerance."
+            "f, the boundary conditions and the solver's tolerance. On an open boundary, a "
+            "symmetric gradient in your form states another traction than ours."
         )
     return stress, distances
 

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
@@ -77,23 +78,57 @@ def solve_forms(
     zero_dofs: np.ndarray,
     name: str,
     options: dict[str, Any] | None,
+    held_directions: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> list[fem.Function]:
     """Solve for each load with one factorisation.
 
     ``zero_dofs`` are held at zero. They include ghosts, and in a blocked space they count blocks.
+    So are ``held_directions``: owned dofs (nodes, d), and projectors (nodes, d, d) onto them.
     """
     space = bilinear.arguments()[0].ufl_function_space()
     owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
     held = fem.dirichletbc(fem.Function(space), np.sort(zero_dofs).astype(np.int32))
     matrix = assemble_matrix(fem.form(bilinear), bcs=[held])
     matrix.assemble()
+    nodes, projectors = held_directions or (np.zeros((0, 1), dtype=int), np.zeros((0, 1, 1)))
+    if held_directions is not None:
+        matrix = _restricted(matrix, nodes, projectors)
+
+    def restrict(values: np.ndarray) -> np.ndarray:
+        values[nodes] -= (projectors @ values[nodes][..., None])[..., 0]
+        return values
+
     solutions = [fem.Function(space) for _ in loads]
     with linear_solver(matrix, name, _LU, options) as solve:
         for solution, load in zip(solutions, loads, strict=True):
             vector = fem.assemble_vector(fem.form(load))
             vector.scatter_reverse(la.InsertMode.add)
             held.set(vector.array)
-            solution.x.array[:owned] = solve(vector.array[:owned], _REFINEMENTS)
+            solution.x.array[:owned] = restrict(solve(restrict(vector.array[:owned]), _REFINEMENTS))
             held.set(solution.x.array)
             solution.x.scatter_forward()
     return solutions
+
+
+def _restricted(matrix: PETSc.Mat, nodes: np.ndarray, projectors: np.ndarray) -> PETSc.Mat:
+    """PAP + sH, with H the projector onto the held directions and P = 1 - H. A is destroyed."""
+    (owned, total), first = matrix.getSizes()[0], matrix.getOwnershipRange()[0]
+    rows, columns = np.broadcast_arrays(nodes[:, :, None], first + nodes[:, None])
+    held = scipy.sparse.csr_array(
+        (projectors.ravel(), (rows.ravel(), columns.ravel())), (owned, total)
+    )
+
+    def distributed(local: scipy.sparse.csr_array) -> PETSc.Mat:
+        csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+        return PETSc.Mat().createAIJ([(owned, total)] * 2, csr=csr, comm=matrix.comm)
+
+    free = distributed(scipy.sparse.eye_array(owned, total, k=first, format="csr") - held)
+    penalty, diagonal = distributed(held), matrix.getDiagonal()
+    result = matrix.ptap(free)
+    # Wall rows have a unit diagonal, so the typical size is taken from the held rows themselves.
+    sizes = diagonal.array_r[nodes].ravel()
+    comm = matrix.comm.tompi4py()
+    result.axpy(comm.allreduce(sizes.sum()) / max(1, comm.allreduce(len(sizes))), penalty)
+    for petsc_object in (matrix, free, penalty, diagonal):
+        petsc_object.destroy()
+    return result

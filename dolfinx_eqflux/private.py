@@ -1,10 +1,12 @@
 """All that the package uses of Basix's, UFL's and DOLFINx's private API."""
 
+from typing import Any
+
 import basix.ufl
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
-__all__ = ["RenamedElement", "are_tags_of", "with_operands"]
+__all__ = ["RenamedElement", "are_tags_of", "compiled", "with_operands"]
 
 
 class RenamedElement(basix.ufl._BasixElement):
@@ -27,6 +29,11 @@ class RenamedElement(basix.ufl._BasixElement):
 def with_operands(node: ufl.core.expr.Expr, *operands: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     """The node's operator on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
+
+
+def compiled(wrapper: mesh.Mesh | fem.FunctionSpace) -> Any:
+    """The C++ object inside; a ``DirichletBC`` gives only those."""
+    return wrapper._cpp_object
 
 
 def are_tags_of(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:

@@ -147,8 +147,7 @@ def test_a_stress_out_of_equilibrium_is_no_guarantee(solution, monkeypatch):
     exact = estimate_module.equilibrate_locally
 
     def spoiled(*arguments):
-        local = exact(*arguments)
-        return dataclasses.replace(local, stress=0.99 * local.stress)
+        return 0.99 * exact(*arguments)
 
     monkeypatch.setattr(estimate_module, "equilibrate_locally", spoiled)
     estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0)

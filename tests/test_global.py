@@ -12,6 +12,7 @@ from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
 
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
+from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
 from dolfinx_eqflux.equilibration.residual import deviator
@@ -80,7 +81,10 @@ def terms_of_scaled_flow(msh, length, nu):
     f.interpolate(lambda x: nu / length**2 * np.cos(2 * np.pi * x[1::-1] / length))
     problem = create_problem(u_h, p_h, f, nu)
     stresses = [equilibrate_globally(problem, mcs=mcs) for mcs in (False, True)]
-    classical = equilibrate_classically(problem)[1], oscillation(problem, "classical", 0.0).cells
+    classical = (
+        equilibrate_classically(problem, HatResidual(problem))[1],
+        oscillation(problem, "classical", 0.0).cells,
+    )
     stresses += [
         equilibrate_hybridised(problem, mcs=mcs, petsc_options=None) for mcs in (False, True)
     ]
@@ -111,4 +115,6 @@ def test_loose_classical_solve_is_an_error():
     solution, _, expected = solved("square_P20", 0)
     problem = create_problem(*solution, expected["nu"])
     with pytest.raises(RuntimeError, match="petsc_options"):
-        equilibrate_classically(problem, {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.5})
+        equilibrate_classically(
+            problem, HatResidual(problem), {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.5}
+        )

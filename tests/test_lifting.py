@@ -15,6 +15,7 @@ from dolfinx_eqflux.elements.polynomials import legendre
 from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.problem.problem import create_problem
 from dolfinx_eqflux.terms.lifting import lift_divergence
+from dolfinx_eqflux.terms.mismatch import find_mismatch
 
 SELF = MPI.COMM_SELF
 
@@ -38,7 +39,8 @@ def test_lifted_velocity_is_continuous_and_divergence_free(dim, pair, spoiled):
     problem = create_problem(u_h, p_h, f, 1.0)
     cells, degree = problem.cells, max(3, problem.velocity_degree)
     reported = eqflux.estimate_error(u_h, p_h, f, nu=1.0).terms
-    lifting = lift_divergence(problem, build_patches(cells), None, reported.stress)
+    patches = build_patches(cells, cells.exterior)
+    lifting = lift_divergence(problem, patches, find_mismatch(problem, None), None, reported.stress)
 
     # The split, with the children's vertices in the order that the lifting uses.
     count, num_vertices = len(cells.vertices), cells.vertices.max() + 1

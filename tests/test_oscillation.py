@@ -179,6 +179,6 @@ def test_quadrature_check_sees_the_load_of_a_gradient():
 @pytest.mark.parametrize("whole", [0.0, 1e6])
 def test_load_error_raises_the_bound_by_the_dual_norm(whole):
     problem = problem_for(shuffled_mesh(WORLD, 2, 8), (1.0, 0.0))
-    added = problem.norm(bound_load_error(problem, problem.load, whole))
+    added = problem.norm(bound_load_error(problem, problem.force, whole))
     # The torsion constant of the unit square gives the H⁻¹ norm of 1.
     assert 1 <= (np.hypot(whole, added) - whole) / np.sqrt(0.0351442) <= 1.25

@@ -3,19 +3,24 @@
 The basis is hierarchical: its first ``num_modes(dim, j)`` members span P_j.
 """
 
+import itertools
 import math
 
 import basix
 import numpy as np
 
 __all__ = [
+    "boundary_nodes",
+    "constant_mode",
     "derivatives",
     "facet_points",
+    "hat_coefficients",
     "hats",
     "lattice",
     "legendre",
     "normals",
     "num_modes",
+    "padded",
     "quadrature",
     "simplex",
     "traces",
@@ -48,6 +53,12 @@ def lattice(dim: int, degree: int) -> np.ndarray:
     return basix.create_lattice(simplex(dim), degree, basix.LatticeType.equispaced, True)
 
 
+def boundary_nodes(dim: int, degree: int) -> np.ndarray:
+    """Those on the cell's boundary, as integer weights (nodes, d + 1) in lexicographic order."""
+    weights = itertools.product(range(degree + 1), repeat=dim + 1)
+    return np.array([w for w in weights if sum(w) == degree and 0 in w])
+
+
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights that are exact for a degree."""
     return basix.make_quadrature(simplex(dim), degree)
@@ -58,6 +69,19 @@ def num_modes(dim: int, degree: int) -> int:
     return math.comb(dim + degree, dim)
 
 
+def constant_mode(dim: int) -> float:
+    """The value of the first member of the basis, and so one over its integral."""
+    return math.sqrt(math.factorial(dim))
+
+
+def padded(coefficients: np.ndarray, modes: int) -> np.ndarray:
+    """A copy of (n, modes, ...) with at least that many modes."""
+    count, present, *shape = coefficients.shape
+    result = np.zeros((count, max(modes, present), *shape))
+    result[:, :present] = coefficients
+    return result
+
+
 def legendre(degree: int, points: np.ndarray) -> np.ndarray:
     """The basis of P_degree at the points: (modes, points)."""
     return basix.tabulate_polynomials(
@@ -66,6 +90,11 @@ def legendre(degree: int, points: np.ndarray) -> np.ndarray:
         degree,
         np.ascontiguousarray(points),
     )
+
+
+def hat_coefficients(dim: int) -> np.ndarray:
+    """The barycentric coordinates in the basis of P_1: (d + 1, d + 1)."""
+    return np.linalg.inv(legendre(1, vertices(dim)))
 
 
 def derivatives(dim: int, degree: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The classical, pressure-dependent equilibration.
 
 The pseudostress has its rows in BDM_k. It is the one nearest to nu ∇u_h - p_h I whose divergence
-is -π_(k-1) f. The rows do not couple: each is a mixed Poisson problem.
+is -π_(k-1) f. Its traction is π_k t on open facets, and on slip facets the normal part of the
+discrete one. So the rows do not couple: each is a mixed Poisson problem.
 """
 
 from typing import Any
@@ -11,6 +12,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_eqflux.elements.polynomials import constant_mode
+from dolfinx_eqflux.equilibration.galerkin import HatResidual
+from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem
 
@@ -22,7 +26,7 @@ _ROUND_OFF = 1e-10
 
 
 def equilibrate_classically(
-    problem: Problem, petsc_options: dict[str, Any] | None = None
+    problem: Problem, residual: HatResidual, petsc_options: dict[str, Any] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Equilibrate the pseudostress S.
 
@@ -31,17 +35,18 @@ def equilibrate_classically(
         S + p_h I - nu ∇u_h. Both are divided by nu.
     """
     cells, k = problem.cells, problem.order
-    target, pressure = _discrete_pseudostress(problem)
-    modes = problem.load.shape[1]
-    rows = _solve_rows(problem, target[:, :modes], petsc_options)
-    pseudostress = np.stack([cells.project(row, k, 2 * k) for row in rows], axis=2)
+    target, pressure = _discrete_pseudostress(problem, residual)
+    modes = problem.force.shape[1]
+    extension, load = _extend_tractions(problem, target[:, :modes])
+    rows = _solve_rows(problem, target[:, :modes] - extension, load, petsc_options)
+    pseudostress = extension + np.stack([cells.project(row, k, 2 * k) for row in rows], axis=2)
     gap = target.copy()
     gap[:, :modes] -= pseudostress
     distances = cells.norms(gap)
 
     # The bound needs div S = -π_(k-1) f, which a loose solve does not give.
     div = np.stack([cells.project(ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
-    defect = problem.norm(cells.diameters * cells.norms(div + problem.load[:, : div.shape[1]]))
+    defect = problem.norm(cells.diameters * cells.norms(div + load[:, : div.shape[1]]))
     allowed = _DEFECT_SHARE * problem.norm(distances)
     if defect > allowed + _ROUND_OFF * problem.norm(cells.norms(target)):
         raise RuntimeError(
@@ -51,12 +56,15 @@ def equilibrate_classically(
     return pseudostress + pressure[:, :modes], distances
 
 
-def _discrete_pseudostress(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _discrete_pseudostress(
+    problem: Problem, residual: HatResidual
+) -> tuple[np.ndarray, np.ndarray]:
     """∇u_h - p_h I / nu and p_h I / nu, exactly and of degree at least k: (n, modes, d, d)."""
     pressure = problem.pressure
     degree = problem.p_h.ufl_element().embedded_superdegree
     if degree > problem.order:
         pressure = problem.cells.project(problem.p_h, degree, 2 * degree) / problem.nu
+    pressure = residual.fitted(pressure)
     count, modes, dim, _ = problem.gradient.shape
     isotropic = np.zeros((count, max(modes, pressure.shape[1]), dim, dim))
     isotropic[:, : pressure.shape[1]] = pressure[..., None, None] * np.eye(dim)
@@ -65,8 +73,41 @@ def _discrete_pseudostress(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return target, isotropic
 
 
+def _extend_tractions(problem: Problem, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A pseudostress E with the given tractions and none on other facets; and f + div E."""
+    cells, boundary, load = problem.cells, problem.boundary, problem.force.copy()
+    extension, hybrid = np.zeros_like(target), HybridCells(cells.jacobians, problem.order)
+    openings, slips, dim = boundary.openings, boundary.slips, cells.dim
+    pushes = (target[slips.owners] @ slips.normals[:, None, :, None])[..., 0]
+    pushes = slips.normal_parts(hybrid.tables.traces[slips.corners] @ pushes)
+    if not boundary.walls.exists:
+        # With no wall to take it up, the slip facets must balance the net force.
+        net = cells.determinants @ load[:, 0] / constant_mode(dim)
+        net += openings.integrals(problem.traction).sum(axis=0) + slips.integrals(pushes).sum(
+            axis=0
+        )
+        areas = np.tensordot(slips.determinants, boundary.slip_products, 1) / constant_mode(dim - 1)
+        areas, net = problem.comm.allreduce(areas), problem.comm.allreduce(net)
+        pushes[:, 0] -= boundary.slip_products @ np.linalg.lstsq(areas, net, rcond=1e-13)[0]
+
+    for facets, tractions in ((openings, problem.traction), (slips, pushes)):
+        # A hybrid test function's velocity has its normal traces, and a constant divergence.
+        dofs = np.zeros((len(facets), dim, len(hybrid.tables.outflow)))
+        reference = np.einsum("fab,fb->fa", cells.inverses[facets.owners], facets.normals)
+        hybrid.by_facet(dofs)[np.arange(len(facets)), :, facets.corners] = np.einsum(
+            "fmi,fa->fima", tractions, reference
+        )
+        rows = (dofs @ hybrid.tables.velocity.T).reshape(len(facets), dim, target.shape[1], dim)
+        extension += facets.to_cells(
+            np.einsum("fima,fja->fmij", rows, cells.jacobians[facets.owners])
+        )
+        outflows = facets.to_cells(facets.integrals(tractions))
+        load[:, 0] += outflows / cells.volumes[:, None] / constant_mode(dim)
+    return extension, load
+
+
 def _solve_rows(
-    problem: Problem, target: np.ndarray, petsc_options: dict[str, Any] | None
+    problem: Problem, target: np.ndarray, load: np.ndarray, petsc_options: dict[str, Any] | None
 ) -> list[fem.Function]:
     """The rows of the pseudostress over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
@@ -81,7 +122,16 @@ def _solve_rows(
     loads = []
     for i in range(cells.dim):
         row = cells.to_function(target[:, :, i], k)
-        load = cells.to_function(problem.load[:, :, i], k)
-        loads.append((ufl.dot(row, tau) - weight * load * q) * ufl.dx)
-    solutions = solve_forms(a, loads, np.zeros(0), "the classical stress", petsc_options)
+        force = cells.to_function(load[:, :, i], k)
+        loads.append((ufl.dot(row, tau) - weight * force * q) * ufl.dx)
+    boundary, held = problem.boundary, fem.Function(space).x
+    given = cells.facets[boundary.openings.mask | boundary.slips.mask]
+    held.array[fem.locate_dofs_topological(space.sub(0), cells.dim - 1, given)] = 1.0
+    first, end = msh.topology.index_map(cells.dim).local_range
+    if first == 0 and end > 0 and not boundary.walls.exists:
+        held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
+    cells.share(held)
+    solutions = solve_forms(
+        a, loads, np.flatnonzero(held.array), "the classical stress", petsc_options
+    )
     return [solution.sub(0) for solution in solutions]

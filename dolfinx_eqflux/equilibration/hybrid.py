@@ -4,7 +4,8 @@ A test function is a vector w in P_k on each facet, and a vector v in P_k on eac
 same normal component and constant divergence. A cell's dofs are its divergence-free bubbles,
 then w's Legendre coefficients by facet, mode and Cartesian component. The weak gradient G in P_k
 is given by (G, τ) = (τn, w) - (div τ, v). A stress is nt-continuous and in equilibrium exactly
-if (stress, G) = (f, v) for all test functions with no net flux out of any cell.
+if (stress, G) = (f, v) + (t, w) for all test functions with no net flux out of any cell.
+w is zero on walls, and tangential on slip facets.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import scipy.linalg
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre
 from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
+from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["HybridCells"]
 
@@ -28,7 +30,6 @@ class HybridTables(GradientTables):
         derivatives: (d, N, N).
         traces: (d + 1, M, N).
         velocity: (N d, dofs), gives v.
-        hats: (d + 1, N), the coefficients of each φ_V.
         bubble_projectors: (d + 1, N, N), interpolation of φ_V times a mode.
         facet_hats: (d + 1, d + 1, M, M), by vertex and facet: projection of φ_V times a mode.
     """
@@ -36,7 +37,6 @@ class HybridTables(GradientTables):
     derivatives: np.ndarray
     traces: np.ndarray
     velocity: np.ndarray
-    hats: np.ndarray
     bubble_projectors: np.ndarray
     facet_hats: np.ndarray
 
@@ -81,7 +81,6 @@ def hybrid_tables(dim: int, order: int) -> HybridTables:
         derivatives,
         traces,
         velocity,
-        (moments @ hats(points)).T,
         projectors,
         facet_hats,
     )
@@ -104,6 +103,15 @@ class HybridCells(CellGradients):
         reference = (vectors @ (self.jacobians * self.roots**2)).reshape(-1, len(velocity))
         tested = (reference @ table).reshape(len(vectors), len(operators), velocity.shape[1])
         return self._mapped(tested, self.inverses)
+
+    def test_load(self, problem: Problem) -> np.ndarray:
+        """(f, v) + (t, w) for each dof: (n, dofs)."""
+        load = self.test_vector(problem.force, np.eye(problem.force.shape[1])[None])[:, 0]
+        openings = problem.boundary.openings
+        self.by_facet(load)[openings.mask] += (
+            problem.traction * openings.determinants[:, None, None]
+        )
+        return load
 
     def by_facet(self, dofs: np.ndarray) -> np.ndarray:
         """A view (..., d + 1, M, d) of the facet dofs in (..., dofs)."""

@@ -7,9 +7,11 @@ penalty vanishes on the test functions of the equilibrium, so every iterate is e
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from dolfinx import la
 from petsc4py import PETSc
 
+from dolfinx_eqflux.elements.polynomials import padded, traces
 from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.petsc import CHOLESKY, linear_solver
@@ -26,23 +28,24 @@ _CHUNK = 512
 def equilibrate_hybridised(
     problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None
 ) -> np.ndarray:
-    """The stress over nu, (n, modes, d, d): s + Gx, where (s + Gx, Gy) = (f, y) for all tests y.
+    """The stress over nu, (n, modes, d, d): s + Gx, where (s + Gx, Gy) is the load of each test y.
 
-    With s = dev ∇u_h it is the equilibrated stress nearest to ∇u_h. With s = 0 it is the MCS
-    Stokes stress.
+    With s = dev ∇u_h it is the equilibrated stress nearest to ∇u_h. If s is the weak gradient of
+    u_h's boundary values alone, it is the MCS Stokes stress.
     """
     cells = problem.cells
     hybrid = HybridCells(cells.jacobians, problem.order)
-    count, modes, dim = problem.load.shape
+    count, modes, dim = problem.force.shape
     bubbles, size = hybrid.tables.num_bubbles, hybrid.tables.traces.shape[1] * dim
     facet_map = problem.msh.topology.index_map(dim - 1)
     vector, owned = la.vector(facet_map, size), facet_map.size_local * size
     dofs = (cells.facets[..., None] * size + np.arange(size)).reshape(count, (dim + 1) * size)
-    free = ~np.repeat(cells.wall, size, axis=1)
+    freedom, owned_facets = problem.boundary.facet_freedom, facet_map.size_local
 
-    load = hybrid.test_vector(problem.load, np.eye(modes)[None])[:, 0]
-    flux = hybrid.outflow(np.arange(count))[:, bubbles:] * free / hybrid.roots[:, 0]
+    load = hybrid.test_load(problem)
+    flux = hybrid.outflow(np.arange(count))[:, bubbles:] / hybrid.roots[:, 0]
 
+    floating = problem.boundary.floating
     inverse = np.empty((count, bubbles, bubbles))
     coupling = np.empty((count, bubbles, dofs.shape[1]))
     total = facet_map.size_global * size
@@ -59,27 +62,42 @@ def equilibrate_hybridised(
         inverse[chunk] = np.linalg.inv(full[:, :bubbles, :bubbles])
         coupling[chunk] = inverse[chunk] @ full[:, :bubbles, bubbles:]
         condensed = full[:, bubbles:, bubbles:] - full[:, bubbles:, :bubbles] @ coupling[chunk]
-        # Wall dofs keep only their diagonal.
-        condensed *= free[chunk, :, None] & free[chunk, None] | np.eye(dofs.shape[1], dtype=bool)
+        sizes = condensed[:, :1, :1].copy()
         condensed += _PENALTY * flux[chunk, :, None] * flux[chunk, None]
+        # Held directions keep only a diagonal. The mean on one facet fixes constant velocities.
+        for cell in np.flatnonzero(cells.exterior[chunk].any(axis=1)):
+            blocks = np.repeat(freedom[cells.facets[chunk[cell]]], size // dim, axis=0)
+            free = scipy.linalg.block_diag(*blocks)
+            condensed[cell] = free @ condensed[cell] @ free + sizes[cell] * (
+                np.eye(len(free)) - free
+            )
+        if start == 0 and problem.msh.topology.index_map(dim).local_range[0] == 0:
+            condensed[0, :dim, :dim] += sizes[0] * floating
         rows = numbers[chunk].astype(PETSc.IntType)
         matrix.setValuesBlockedRCV(rows, rows, condensed.reshape(len(chunk), -1), addv=True)
     matrix.assemble()
     matrix.setOption(PETSc.Mat.Option.SPD, True)
 
-    stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None] * (not mcs)
-    outflow, pressure, previous = np.zeros(count), np.zeros(count), np.inf
+    if mcs:
+        start_values = _boundary_values(problem, hybrid)
+        stress = hybrid.gradient(start_values)
+        outflow = (flux * start_values[:, bubbles:]).sum(axis=1)
+    else:
+        stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None]
+        outflow = np.zeros(count)
+    pressure, previous = np.zeros(count), np.inf
+    by_facet = vector.array.reshape(-1, size // dim, dim)
     with linear_solver(matrix, "the global stress", CHOLESKY, petsc_options) as solve:
         # Each step solves for a correction, so it also refines away the penalty's round-off.
         for step in range(_MOST_STEPS):
             residual = load - hybrid.test_tensor(stress)
             inner, outer = residual[:, :bubbles, None], residual[:, bubbles:]
             outer -= (coupling.mT @ inner)[..., 0] + (pressure + _PENALTY * outflow)[:, None] * flux
-            vector.array[:] = np.bincount(dofs[free], outer[free], len(vector.array))
+            vector.array[:] = np.bincount(dofs.ravel(), outer.ravel(), len(vector.array))
             vector.scatter_reverse(la.InsertMode.add)
-            vector.array[:owned] = solve(vector.array[:owned])
+            vector.array[:owned] = solve((by_facet @ freedom)[:owned_facets].ravel())
             vector.scatter_forward()
-            on_facets = (vector.array[dofs] * free)[..., None]
+            on_facets = (by_facet @ freedom).ravel()[dofs][..., None]
             x = np.concatenate([inverse @ inner - coupling @ on_facets, on_facets], axis=1)[..., 0]
             update = hybrid.gradient(x)
             stress += update
@@ -90,3 +108,13 @@ def equilibrate_hybridised(
                 break
             previous = change
     return deviator(stress) / hybrid.roots[..., None]
+
+
+def _boundary_values(problem: Problem, hybrid: HybridCells) -> np.ndarray:
+    """The dofs (n, dofs) of π_k u_h on the walls, and zero elsewhere."""
+    walls, degree = problem.boundary.walls, problem.velocity_degree
+    values = np.zeros((len(walls.mask), len(hybrid.tables.outflow)))
+    modes = hybrid.tables.traces.shape[1]
+    on_walls = traces(hybrid.dim, degree)[walls.corners] @ problem.velocity[walls.owners]
+    hybrid.by_facet(values)[walls.mask] = padded(on_walls[:, :modes], modes)
+    return values

@@ -38,8 +38,8 @@ def equilibrate_globally(
     tau, v, q = ufl.TestFunctions(space)
 
     # The data enter by their projections, so one compiled form serves every problem.
-    load = cells.to_function(problem.load, k)
-    target = cells.to_function(problem.gradient[:, : problem.load.shape[1]] * (not mcs), k)
+    load = cells.to_function(problem.force, k)
+    target = cells.to_function(problem.gradient[:, : problem.force.shape[1]] * (not mcs), k)
     dx, boundaries, n = ufl.dx(msh), _cell_boundaries(cells), ufl.FacetNormal(msh)
 
     def pairing(stress: Any, velocity: Any) -> ufl.Form:
@@ -62,7 +62,7 @@ def equilibrate_globally(
 
 def _zero_dofs(space: fem.FunctionSpace, cells: Simplices) -> np.ndarray:
     """The fluxes through the walls, and one pressure in each part of the mesh; with ghosts."""
-    walls = fem.locate_dofs_topological(space.sub(1), cells.dim - 1, cells.facets[cells.wall])
+    walls = fem.locate_dofs_topological(space.sub(1), cells.dim - 1, cells.facets[cells.exterior])
     marker = fem.Function(space).x
     marker.array[walls] = 1
     marker.array[space.sub(2).dofmap.list[_one_cell_per_component(cells), 0]] = 1
@@ -83,7 +83,7 @@ def _one_cell_per_component(cells: Simplices) -> np.ndarray:
     pieces = _components(len(owners), owners.ravel(), cells.facets.ravel())
     first_cells = np.unique(pieces, return_index=True)[1]
     # The ranks' pieces are joined through the inner facets that a rank sees only once.
-    cut = (np.bincount(cells.facets.ravel())[cells.facets] == 1) & ~cells.wall
+    cut = (np.bincount(cells.facets.ravel())[cells.facets] == 1) & ~cells.exterior
     counts = comm.allgather(len(first_cells))
     offset = sum(counts[: comm.rank])
     links = [offset + pieces[owners[cut]], facet_map.local_to_global(cells.facets[cut])]

@@ -1,12 +1,11 @@
-"""The residual of a stress: on hat functions, on patches, and what is left in the end."""
+"""The residual of a stress: on patches, and what is left in the end."""
 
 import numpy as np
 
 from dolfinx_eqflux.equilibration.hybrid import HybridCells
-from dolfinx_eqflux.patches.topology import Patches, facet_masks
 from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["deviator", "equilibrium_defect", "hat_residuals", "patch_residuals"]
+__all__ = ["deviator", "equilibrium_defect", "patch_residuals"]
 
 
 def deviator(tensors: np.ndarray) -> np.ndarray:
@@ -18,24 +17,18 @@ def deviator(tensors: np.ndarray) -> np.ndarray:
     return result
 
 
-def hat_residuals(
-    hybrid: HybridCells, load: np.ndarray, stress: np.ndarray, pressure: np.ndarray
-) -> np.ndarray:
-    """Each cell's part of (f, φ_V c) - (stress - pI, ∇(φ_V c)): (n, d + 1, d)."""
-    hats = hybrid.tables.hats
-    mean = stress[:, 0] - pressure[:, 0, None, None] * np.eye(hybrid.dim)
-    return hats @ load * hybrid.roots**2 + hats[:, 0].sum() * hybrid.normals @ mean.swapaxes(1, 2)
-
-
 def patch_residuals(
-    hybrid: HybridCells, load: np.ndarray, stress: np.ndarray, pressure: np.ndarray
+    problem: Problem, hybrid: HybridCells, stress: np.ndarray, pressure: np.ndarray
 ) -> np.ndarray:
     """Each cell's part of the paper's r^V, for each vertex and dof: (n, d + 1, dofs).
 
     With the stress s, the bubble projector B and integrals over the cell and its boundary,
     r^V = (f + div s, Bv) + (p, div Bv) - (φ_V sn, w) - (s_nn, B w_n - φ_V w_n).
+    On an open facet, sn - t takes the place of sn.
     """
-    tables, normals = hybrid.tables, hybrid.normals
+    tables, normals, load = hybrid.tables, hybrid.normals, problem.force
+    openings = problem.boundary.openings
+    given = problem.traction * openings.determinants[:, None, None]
     count, modes, dim = load.shape
     # Derivatives in reference directions b; the inverse Jacobian makes them physical.
     turned = stress.reshape(count, modes * dim, dim) @ hybrid.inverses.swapaxes(1, 2)
@@ -50,6 +43,7 @@ def patch_residuals(
     for facet, trace in enumerate(tables.traces):
         normal = normals[:, facet, :, None]
         traction = trace @ (stress.reshape(count, modes * dim, dim) @ normal).reshape(load.shape)
+        traction[openings.owners[openings.corners == facet]] -= given[openings.corners == facet]
         normal_part = (traction @ normal / (normal**2).sum(axis=1, keepdims=True)) * normal.mT
         interpolated = (trace @ tables.bubble_projectors @ np.linalg.pinv(trace)).mT
         # r^V's facet terms are -(φ_V s_nt, w) - (s_nn, B w_n).
@@ -59,32 +53,28 @@ def patch_residuals(
     return residuals
 
 
-def equilibrium_defect(problem: Problem, patches: Patches, stress: np.ndarray) -> float:
-    """The size of (f, v) - (stress, G) on the test functions, in the units of the bound.
+def equilibrium_defect(problem: Problem, stress: np.ndarray) -> float:
+    """The size of (f, v) + (t, w) - (stress, G) on the test functions, in the units of the bound.
 
     A cell's pressure balances the mean normal dofs of its facets, so those are left out; an
-    imbalance there alone shows in ``hat_residuals``.
+    imbalance there alone shows in the residual on the hat functions.
     """
-    hybrid = HybridCells(problem.cells.jacobians, problem.order)
-    dim, tables = hybrid.dim, hybrid.tables
-    residual = hybrid.test_vector(problem.load, np.eye(stress.shape[1])[None])[:, 0]
+    cells, hybrid = problem.cells, HybridCells(problem.cells.jacobians, problem.order)
+    residual = hybrid.test_load(problem)
     residual -= hybrid.test_tensor(deviator(stress) * hybrid.roots[..., None])
-    bubbles = residual[:, : tables.num_bubbles] / hybrid.roots[:, 0]
+    bubbles = residual[:, : hybrid.tables.num_bubbles] / hybrid.roots[:, 0]
 
     on_facets = hybrid.by_facet(residual)
     areas = np.linalg.norm(hybrid.normals, axis=2, keepdims=True)
     units = hybrid.normals / areas
     on_facets[:, :, 0] -= np.einsum("nfa,nfa->nf", on_facets[:, :, 0], units)[..., None] * units
-    # A facet's dof has ‖G‖² of about |F|² / |T|. Sum over its two cells in the patch of its
-    # first vertex.
-    size = on_facets.shape[2] * dim
-    parts = np.concatenate(
-        [on_facets.reshape(-1, dim + 1, size), (areas / hybrid.roots) ** 2], axis=2
+    on_facets[problem.boundary.walls.mask] = 0.0
+    slips = problem.boundary.slips
+    on_facets[slips.mask] -= slips.normal_parts(on_facets[slips.mask])
+    # A facet's dof has ‖G‖² of about |F|² / |T|, summed over its cells.
+    owned = problem.msh.topology.index_map(cells.dim - 1).size_local
+    sums, sizes = (
+        cells.sums(cells.dim - 1, cells.facets, part)[:owned]
+        for part in (on_facets, (areas / hybrid.roots) ** 2)
     )
-    entities = patches.entity_numbers(facet_masks(dim))
-    facets = np.arange(dim) + (np.arange(dim) >= patches.corners[:, None])
-    members, columns = np.nonzero((entities >= 0) & (patches.corners[:, None] == (facets == 0)))
-    values = patches.halo.forward(parts)[patches.cells[members], facets[members, columns]]
-    pairs = np.argsort(entities[members, columns], kind="stable").reshape(-1, 2)
-    sums = values[pairs[:, 0]] + values[pairs[:, 1]]
-    return float(np.hypot(problem.norm(bubbles), problem.norm(sums[:, :-1] / sums[:, -1:] ** 0.5)))
+    return float(np.hypot(problem.norm(bubbles), problem.norm(sums / np.sqrt(sizes)[..., None])))

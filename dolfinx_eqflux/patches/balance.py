@@ -1,76 +1,93 @@
-"""The global correction that makes patch problems solvable when u_h is no Galerkin solution."""
+"""Poisson problems for piecewise linear fields: the global part of each correction."""
 
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_eqflux.elements.polynomials import normals
-from dolfinx_eqflux.patches.topology import Patches
 from dolfinx_eqflux.petsc import linear_solver
-from dolfinx_eqflux.problem.simplices import Simplices, adjugates
+from dolfinx_eqflux.problem.simplices import Simplices
 
-__all__ = ["balance", "imbalance"]
+__all__ = ["LinearFields"]
 
 _OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 2000}
 
 
-def imbalance(cells: Simplices, patches: Patches, defects: np.ndarray) -> float:
-    """An upper estimate of the H⁻¹ norm of the functional with values ``defects`` on the hats.
-
-    It is the L² norm of the functional's lumped density, times the extent of the domain.
-    """
-    comm, dim = patches.comm, cells.dim
-    volumes = np.repeat(cells.determinants[:, None], dim + 1, axis=1) / (dim * (dim - 1))
-    density = defects / np.sqrt(patches.gather(volumes / (dim + 1)))[:, None]
-    extremes = np.concatenate([cells.coordinates, -cells.coordinates], axis=2).reshape(-1, 2 * dim)
-    box = extremes.max(axis=0, initial=-np.inf)
-    comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
-    extent = (box[:dim] + box[dim:]).max()
-    return float(extent * np.sqrt(comm.allreduce(float(np.vdot(density, density)))))
-
-
-def balance(
-    cells: Simplices,
-    patches: Patches,
-    defects: np.ndarray,
-    fixed: np.ndarray,
-    petsc_options: dict[str, Any] | None,
-) -> np.ndarray:
-    """Solve (∇w, ∇φ_V) = defects[V] for a continuous P1 field w.
+class LinearFields:
+    """Fields with c components and a basis function φ at each vertex.
 
     Args:
         cells: The owned cells.
-        patches: Their patches, one for each owned vertex.
-        defects: (patches, components).
-        fixed: (patches,), the vertices where w = 0 instead.
-        petsc_options: Options on top of CG with GAMG.
-
-    Returns:
-        ∇w on the owned cells: (n, components, d).
+        freedom: (local nodes, c, c), projectors onto the values that a field may take.
+        floating: (c, c), the projector onto the constant fields among them.
+        on_facets: Put the nodes on the facets instead: Crouzeix-Raviart fields.
     """
-    comm, dim = patches.comm, cells.dim
-    adjugate, signed = adjugates(patches.jacobians)
-    slopes = -normals(dim) @ adjugate / signed[:, None, None]
-    volumes = np.abs(signed) / (dim * (dim - 1))
-    entries = (slopes @ slopes.mT * volumes[:, None, None])[patches.cells, patches.corners]
 
-    vertex_map = cells.msh.topology.index_map(0)
-    rows = np.broadcast_to(patches.member_patches[:, None], entries.shape)
-    columns = patches.vertices[patches.cells]
-    held = patches.halo.forward(patches.spread(fixed.astype(float)))[patches.cells] > 0
-    keep = ~(held | fixed[rows]) | (columns == rows + vertex_map.local_range[0])
-    local = scipy.sparse.csr_array(
-        (entries[keep], (rows[keep], columns[keep])), (len(fixed), vertex_map.size_global)
-    )
-    w = np.zeros_like(defects)
-    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-    matrix = PETSc.Mat().createAIJ([local.shape] * 2, csr=csr, comm=comm)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    with linear_solver(matrix, "the correction of u_h", _OPTIONS, petsc_options) as solve:
-        for component in range(defects.shape[1]):
-            w[:, component] = solve(defects[:, component] * ~fixed) * ~fixed
-    return patches.spread(w).mT @ slopes[: patches.num_owned]
+    def __init__(
+        self, cells: Simplices, freedom: np.ndarray, floating: np.ndarray, on_facets: bool = False
+    ) -> None:
+        self._cells, self._freedom, self._floating = cells, freedom, floating
+        self._dim = cells.dim - 1 if on_facets else 0
+        self._nodes = cells.facets if on_facets else cells.local_vertices
+        self._slope = cells.dim if on_facets else -1
+        self._map = cells.msh.topology.index_map(self._dim)
+        self._masses = self._sum(np.repeat(cells.volumes[:, None], cells.dim + 1, axis=1))
+        self._masses /= cells.dim + 1
+
+    def total(self, parts: np.ndarray) -> np.ndarray:
+        """A load on the owned nodes' free directions, from the cells' parts (n, d + 1, c)."""
+        return np.einsum("nab,nb->na", self._freedom[: len(self._masses)], self._sum(parts))
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        """The L² product of two loads' lumped densities."""
+        return self._cells.msh.comm.allreduce(float(np.vdot(a, b / self._masses[:, None])))
+
+    def size(self, load: np.ndarray) -> float:
+        """A cheap estimate from above of ‖∇w‖ for the solution w."""
+        return self._cells.extent * float(np.sqrt(self.inner(load, load)))
+
+    def solve(self, load: np.ndarray, name: str, options: dict[str, Any] | None) -> np.ndarray:
+        """∇w on the owned cells (n, c, d), where (∇w, ∇φ) is the load less its floating mean."""
+        cells, comm, owned = self._cells, self._cells.msh.comm, len(load)
+        mean = comm.allreduce(load.sum(axis=0)) / comm.allreduce(self._masses.sum())
+        load = load - np.outer(self._masses, self._floating @ mean)
+        numbers = self._map.local_to_global(np.arange(len(self._freedom), dtype=np.int32))
+        freedom = self._freedom - (numbers == 0)[:, None, None] * self._floating
+        load = np.einsum("nab,nb->na", freedom[:owned], load)
+
+        # Without slip the components decouple, and share one scalar matrix.
+        count = load.shape[1]
+        mixes = (freedom != freedom[:, :1, :1] * np.eye(count)).any()
+        size = count if comm.allreduce(bool(mixes), op=MPI.LOR) else 1
+        slopes = self._slope * cells.normals() / cells.determinants[:, None, None]
+        stiffness = slopes @ slopes.mT * cells.volumes[:, None, None]
+        matrix = self._matrix(stiffness, freedom[:, :size, :size], numbers)
+        vector = cells.entity_vector(self._dim, count)
+        w = vector.array.reshape(-1, count)
+        with linear_solver(matrix, name, _OPTIONS, options) as solve:
+            for first in range(0, count, size):
+                part = slice(first, first + size)
+                w[:owned, part] = solve(load[:, part].ravel()).reshape(-1, size)
+        vector.scatter_forward()
+        return np.einsum("nab,nb->na", freedom, w)[self._nodes].mT @ slopes
+
+    def _sum(self, parts: np.ndarray) -> np.ndarray:
+        return self._cells.sums(self._dim, self._nodes, parts)[: self._map.size_local]
+
+    def _matrix(self, stiffness: np.ndarray, freedom: np.ndarray, numbers: np.ndarray) -> PETSc.Mat:
+        """The blocks k_ij P_i P_j, plus k_ii (1 - P_i) for the held directions."""
+        size, free, each = freedom.shape[1], freedom[self._nodes], range(self._cells.dim + 1)
+        blocks = stiffness[..., None, None] * np.einsum("niab,njbc->nijac", free, free)
+        blocks[:, each, each] = stiffness[:, each, each, None, None] * np.eye(size)
+        dofs = (numbers[self._nodes][..., None] * size + np.arange(size)).astype(PETSc.IntType)
+        rows, columns = np.broadcast_arrays(dofs[:, :, None, :, None], dofs[:, None, :, None])
+        matrix = PETSc.Mat().create(self._cells.msh.comm)
+        matrix.setSizes([(self._map.size_local * size, self._map.size_global * size)] * 2, size)
+        matrix.setType("aij")
+        used = blocks != 0
+        matrix.setPreallocationCOO(rows[used], columns[used])
+        matrix.setValuesCOO(blocks[used])
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix

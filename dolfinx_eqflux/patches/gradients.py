@@ -65,6 +65,11 @@ class CellGradients:
         mapped = self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]
         return self.push(mapped @ self._table.T)
 
+    def boundary_gradient(self, values: np.ndarray) -> np.ndarray:
+        """The gradient of the field with these vectors (n, nodes, d) and no bubbles."""
+        mapped = (values @ self.inverses.mT).reshape(len(values), -1)
+        return self.push(mapped @ self._table[:, self.space.num_bubbles :].T)
+
     def test_tensor(self, tensors: np.ndarray) -> np.ndarray:
         """(tensors, G) for each dof: the transpose of ``gradient``."""
         reference = _sandwich(

@@ -69,8 +69,6 @@ def number_dofs(
     offsets: np.ndarray,
     entities: np.ndarray,
     entity_of: np.ndarray,
-    floating: np.ndarray,
-    pinned: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Number each patch's unknowns so that its matrix has a narrow envelope.
 
@@ -80,25 +78,23 @@ def number_dofs(
         offsets: (patches + 1,).
         entities: (members, masks), from ``number_entities``.
         entity_of: (m,), the column of ``entities`` that each dof belongs to.
-        floating: (patches,), where the ``pinned`` (m,) dofs of one member are fixed.
-        pinned: See ``floating``.
 
     Returns:
         Each dof's unknown (members, m), -1 where it is fixed, and the counts (patches,).
     """
     width, m = entities.shape[1], len(entity_of)
     dofs = np.empty((len(entities), m), dtype=np.int32)
-    sizes = np.zeros(len(floating), dtype=np.int64)
+    sizes = np.zeros(len(offsets) - 1, dtype=np.int64)
     slot = np.zeros(m, dtype=np.int64)
     for j in range(m):
         for i in range(j):
             slot[j] += entity_of[i] == entity_of[j]
     longest = 1
-    for patch in range(len(floating)):
+    for patch in range(len(offsets) - 1):
         longest = max(longest, offsets[patch + 1] - offsets[patch])
     unknown = np.empty((longest * width, m), dtype=np.int32)
     queue = np.empty(longest, dtype=np.int64)
-    for patch in range(len(floating)):
+    for patch in range(len(offsets) - 1):
         start, count = offsets[patch], offsets[patch + 1] - offsets[patch]
         unknown[: count * width] = -2
         for i in range(count):
@@ -122,9 +118,8 @@ def number_dofs(
                     dofs[member, j] = -1
                     continue
                 if unknown[entity, slot[j]] == -2:
-                    fixed = floating[patch] and head == 0 and pinned[j]
-                    unknown[entity, slot[j]] = -1 if fixed else sizes[patch]
-                    sizes[patch] += not fixed
+                    unknown[entity, slot[j]] = sizes[patch]
+                    sizes[patch] += 1
                 dofs[member, j] = unknown[entity, slot[j]]
     return dofs, sizes
 

@@ -27,7 +27,6 @@ class PatchSolver:
             in their order, and those in a wall are zero. Leading dofs may be ``PRIVATE``.
         blocks: Gives K (members, dofs, dofs) and c (members, dofs) for a slice of members. A zero
             c is no constraint. Of constraints that depend on each other, the last is dropped.
-        pinned: Dofs to fix in one member of each patch off the wall, to remove a null space.
     """
 
     def __init__(
@@ -35,7 +34,6 @@ class PatchSolver:
         patches: Patches,
         entities: np.ndarray,
         blocks: Callable[[slice], tuple[np.ndarray, np.ndarray]],
-        pinned: np.ndarray | None = None,
     ) -> None:
         entities = np.asarray(entities, dtype=np.int64)
         shared = entities != PRIVATE
@@ -45,8 +43,6 @@ class PatchSolver:
             patches.offsets,
             patches.entity_numbers(masks),
             entity_of,
-            ~patches.on_wall,
-            (np.zeros_like(shared) if pinned is None else pinned)[shared],
         )
         step = max(1, _CHUNK_BYTES // (8 * len(entities) ** 2))
         cuts = np.searchsorted(patches.offsets, np.arange(0, patches.offsets[-1], step))

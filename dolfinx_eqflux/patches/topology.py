@@ -22,7 +22,8 @@ class Patches:
     A member is a cell as part of one patch. Patch p has the members offsets[p]:offsets[p + 1].
 
     Attributes:
-        vertices: (local cells, d + 1), as in ``Simplices``; so are ``jacobians`` and ``wall``.
+        vertices: (local cells, d + 1), as in ``Simplices``; so are ``jacobians``.
+        wall: (local cells, d + 1), whether the facet opposite each vertex is a wall.
         offsets: (patches + 1,).
         cells: (members,), each member's local cell.
         corners: (members,), which of the cell's sorted vertices is the patch's.
@@ -50,18 +51,6 @@ class Patches:
         """Each member's patch."""
         return np.repeat(np.arange(len(self.on_wall)), np.diff(self.offsets))
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
-        """Sum values at the owned cells' vertices (n, d + 1, ...) over each patch."""
-        return np.add.reduceat(
-            self.halo.forward(values)[self.cells, self.corners], self.offsets[:-1]
-        )
-
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Copy each patch's values to its vertex in the owned cells: (n, d + 1, ...)."""
-        local = np.zeros((*self.vertices.shape, *values.shape[1:]))
-        local[self.cells, self.corners] = values[self.member_patches]
-        return self.halo.reverse(local)
-
     def entity_numbers(self, masks: np.ndarray) -> np.ndarray:
         """Number the entities around each patch's vertex; see ``number_entities``."""
         return number_entities(
@@ -74,8 +63,11 @@ def facet_masks(dim: int) -> np.ndarray:
     return 2**dim - 1 - 2 ** np.arange(dim)
 
 
-def build_patches(cells: Simplices) -> Patches:
-    """Fetch the cells that complete the patches of the owned vertices."""
+def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
+    """Fetch the cells that complete the patches of the owned vertices.
+
+    ``walls`` (n, d + 1) marks the facets on which test functions vanish.
+    """
     comm, vertex_map = cells.msh.comm, cells.msh.topology.index_map(0)
     num_vertices, width = vertex_map.size_local, cells.dim + 1
     owners = np.concatenate([np.full(num_vertices, comm.rank), vertex_map.owners])
@@ -88,7 +80,7 @@ def build_patches(cells: Simplices) -> Patches:
     sources = np.unique(sharers.array[: sharers.offsets[num_vertices]]).tolist()
     halo = Halo(comm, len(cell_owners), shared, sources)
 
-    vertices, wall = halo.forward(cells.vertices), halo.forward(cells.wall)
+    vertices, wall = halo.forward(cells.vertices), halo.forward(walls)
     patch_of = vertices.ravel() - vertex_map.local_range[0]
     members = np.flatnonzero((patch_of >= 0) & (patch_of < num_vertices))
     members = members[np.argsort(patch_of[members], kind="stable")]

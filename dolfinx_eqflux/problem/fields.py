@@ -13,14 +13,14 @@ from dolfinx_eqflux.problem.simplices import adjugates
 
 __all__ = [
     "HIGHEST_ORDER",
-    "check_choice",
-    "as_force",
+    "as_vector",
     "as_viscosity",
+    "check_choice",
     "check_count",
     "check_mesh",
     "check_solution",
-    "is_continuous",
     "require",
+    "worst_place",
 ]
 
 HIGHEST_ORDER = {2: 4, 3: 3}
@@ -30,6 +30,15 @@ def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
     """Raise a ``ValueError`` on every rank unless the condition holds on all of them."""
     if not comm.allreduce(bool(holds), op=MPI.LAND):
         raise ValueError(message)
+
+
+def worst_place(comm: MPI.Comm, scores: np.ndarray, points: np.ndarray) -> tuple[float, str]:
+    """The highest score on any rank, and its point (..., d) in words."""
+    worst = (0.0, "")
+    if scores.size:
+        point = points[np.unravel_index(scores.argmax(), scores.shape)]
+        worst = (float(scores.max()), "(" + ", ".join(f"{x:.6g}" for x in point) + ")")
+    return comm.allreduce(worst, op=MPI.MAX)
 
 
 def check_choice(name: str, value: Any, valid: tuple[str, ...]) -> None:
@@ -64,35 +73,39 @@ def as_viscosity(nu: Any) -> float:
     return float(value)
 
 
-def as_force(f: Any, msh: mesh.Mesh) -> ufl.core.expr.Expr:
-    """The force as a UFL vector on ``msh``."""
+def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) -> ufl.core.expr.Expr:
+    """A force or boundary data as a UFL vector on ``msh``."""
     dim = msh.geometry.dim
-    if f is None:
-        f = np.zeros(dim)
-    if isinstance(f, tuple | list | np.ndarray):
-        if any(isinstance(entry, ufl.core.expr.Expr) for entry in f):
-            f = ufl.as_vector(list(f))
-        elif np.asarray(f).dtype.kind in "iuf":
-            f = fem.Constant(msh, np.array(f, dtype=np.float64))
-    if not isinstance(f, ufl.core.expr.Expr):
+    if value is None:
+        value = np.zeros(dim)
+    if isinstance(value, tuple | list | np.ndarray):
+        if any(isinstance(entry, ufl.core.expr.Expr) for entry in value):
+            value = ufl.as_vector(list(value))
+        elif np.asarray(value).dtype.kind in "iuf":
+            value = fem.Constant(msh, np.array(value, dtype=np.float64))
+    if not isinstance(value, ufl.core.expr.Expr):
         raise TypeError(
-            "f must be a UFL expression, Function, Constant, tuple of real numbers or None, not "
-            f"a {type(f).__name__}. Write a Python callable with ufl.SpatialCoordinate, or "
-            "interpolate it into a Function."
+            f"{name} must be a UFL expression, Function, Constant, tuple of real numbers or None, "
+            f"not a {type(value).__name__}. Write a Python callable with ufl.SpatialCoordinate, "
+            "or interpolate it into a Function."
         )
-    if f.ufl_shape != (dim,):
-        raise ValueError(f"f has shape {f.ufl_shape}; pass a vector of shape ({dim},).")
-    if isinstance(f, ufl.classes.Zero):
+    if value.ufl_shape != (dim,):
+        raise ValueError(f"{name} has shape {value.ufl_shape}; pass a vector of shape ({dim},).")
+    if isinstance(value, ufl.classes.Zero):
         return fem.Constant(msh, np.zeros(dim))
-    if ufl.algorithms.extract_arguments(f):
-        raise ValueError("f holds a test or trial function; pass the force alone.")
-    if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(f)):
-        raise ValueError("f is defined on a different mesh; build it on the solution's mesh.")
-    for function in ufl.algorithms.extract_coefficients(f):
-        _check_values("f", function)
-    for constant in ufl.algorithms.analysis.extract_constants(f):
-        require(msh.comm, np.isfinite(constant.value).all(), "f is not finite; check its values.")
-    return f
+    if ufl.algorithms.extract_arguments(value):
+        raise ValueError(f"{name} holds a test or trial function; pass the data alone.")
+    if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
+        raise ValueError(f"{name} is defined on a different mesh; build it on the solution's mesh.")
+    for part in ufl.algorithms.analysis.extract_type(value, ufl.classes.GeometricFacetQuantity):
+        if not (on_facets and isinstance(part, ufl.classes.FacetNormal)):
+            raise ValueError(f"{name} holds a {type(part).__name__}; write it without one.")
+    for function in ufl.algorithms.extract_coefficients(value):
+        _check_values(name, function)
+    for constant in ufl.algorithms.analysis.extract_constants(value):
+        finite = np.isfinite(constant.value).all()
+        require(msh.comm, finite, f"{name} is not finite; check its values.")
+    return value
 
 
 def check_mesh(msh: mesh.Mesh) -> None:
@@ -126,10 +139,10 @@ def check_mesh(msh: mesh.Mesh) -> None:
             raise NotImplementedError("The mesh has curved cells; use a first-order geometry.")
 
 
-def is_continuous(element: ufl.AbstractFiniteElement) -> bool:
+def _is_continuous(element: ufl.AbstractFiniteElement) -> bool:
     """Whether an element is H¹-conforming."""
     if element.sub_elements:
-        return all(map(is_continuous, element.sub_elements))
+        return all(map(_is_continuous, element.sub_elements))
     return element.sobolev_space == ufl.H1 and not element.discontinuous
 
 
@@ -150,7 +163,7 @@ def check_solution(u_h: Any, p_h: Any) -> None:
             f"u_h must be a vector of shape ({msh.geometry.dim},) and p_h a scalar, but their "
             f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. Are they swapped?"
         )
-    if not is_continuous(u_h.ufl_element()):
+    if not _is_continuous(u_h.ufl_element()):
         raise NotImplementedError(
             "u_h is in a discontinuous space; pass a continuous (H1-conforming) velocity."
         )

@@ -1,17 +1,23 @@
-"""The quadrature of the force, shared by the solver and the estimator so that they agree."""
+"""The force and the traction as polynomials. The solver and the estimator share them, and agree."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfinx_eqflux.elements.polynomials import constant_mode
+from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.fields import require
 from dolfinx_eqflux.problem.sampling import polynomial_degree
-from dolfinx_eqflux.problem.simplices import Simplices
 
-__all__ = ["SWITCHES", "load_degree", "project_load"]
+__all__ = ["FINER", "Load", "project_load"]
+
+# By this many degrees, a second rule checks the first.
+FINER = 6
 
 # Operators that may put a jump or a kink inside a cell.
-SWITCHES = (
+_SWITCHES = (
     ufl.classes.Conditional,
     ufl.classes.Abs,
     ufl.classes.MinValue,
@@ -20,21 +26,70 @@ SWITCHES = (
 )
 _EXTRA_DEGREE = 10
 _DEGREE_FOR_SWITCHES = 24
+# A traction's normal part holds the pressure, which drops out of the bound up to this degree.
+_TRACTION_DEGREE = 12
+# A net force is put down to quadrature up to this many times its change under the finer rule.
+_FORCE_SAFETY = 100
 
 
-def load_degree(f: ufl.core.expr.Expr, order: int, requested: int | None) -> int:
+@dataclass(frozen=True)
+class Load:
+    """Legendre coefficients of the data over nu.
+
+    Attributes:
+        force: (n, modes, d), of π_k f.
+        rule: The degree of its quadrature.
+        traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
+        traction_rule: The degree of its quadrature.
+    """
+
+    force: np.ndarray
+    rule: int
+    traction: np.ndarray
+    traction_degree: int
+    traction_rule: int
+
+
+def project_load(
+    boundary: Boundary, f: ufl.core.expr.Expr, nu: float, order: int, requested: int | None
+) -> Load:
+    """Project the data, and balance them against the constant velocities that are admitted."""
+    cells, data = boundary.cells, boundary.traction
+    rule = _force_rule(f, order, requested)
+    force = cells.project(f, order, rule) / nu
+    require(cells.msh.comm, np.isfinite(force).all(), "f is not finite in some cell; check it.")
+    degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
+    traction_rule = max(2 * degree, requested or 0)
+    traction = data.project(degree, traction_rule)[0] / nu
+
+    if boundary.floating.any():
+        comm, volumes = cells.msh.comm, cells.determinants[:, None] / constant_mode(cells.dim)
+
+        def integrals(force: np.ndarray, traction: np.ndarray) -> np.ndarray:
+            return np.vstack([force[:, 0] * volumes, boundary.openings.integrals(traction)])
+
+        parts = integrals(force, traction)
+        finer = cells.project(f, 0, rule + FINER), data.project(0, traction_rule + FINER)[0]
+        changes = np.abs(integrals(*finer) / nu - parts).sum()
+        gross = np.abs(force).sum(axis=1) * volumes, np.abs(traction).sum(axis=1, keepdims=True)
+        noise = cells.round_off * (gross[0].sum() + boundary.openings.integrals(gross[1]).sum())
+        net = boundary.floating @ comm.allreduce(parts.sum(axis=0))
+        if np.linalg.norm(net) > comm.allreduce(float(_FORCE_SAFETY * changes + noise)):
+            raise ValueError(
+                f"f and the tractions are not balanced: they have the net force {nu * net} in a "
+                "direction that no condition holds, so no solution exists. Balance them, or add "
+                "a Dirichlet condition to boundary."
+            )
+        force[:, 0] -= net / comm.allreduce(float(volumes.sum()))
+    return Load(force, rule, traction, degree, traction_rule)
+
+
+def _force_rule(f: ufl.core.expr.Expr, order: int, requested: int | None) -> int:
     """The degree of the rule for (f, P_order); at least what projects P_order onto itself."""
     if requested is not None:
         return max(int(requested), 2 * order)
     if (degree := polynomial_degree(f)) is not None:
         return order + max(degree, order)
-    if any(isinstance(node, SWITCHES) for node in unique_pre_traversal(f)):
+    if any(isinstance(node, _SWITCHES) for node in unique_pre_traversal(f)):
         return _DEGREE_FOR_SWITCHES
     return 2 * order + _EXTRA_DEGREE
-
-
-def project_load(cells: Simplices, f: ufl.core.expr.Expr, order: int, degree: int) -> np.ndarray:
-    """π_order f by a rule of that degree: (n, modes, d)."""
-    load = cells.project(f, order, degree)
-    require(cells.msh.comm, np.isfinite(load).all(), "f is not finite in some cell; check it.")
-    return load

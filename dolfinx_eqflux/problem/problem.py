@@ -1,5 +1,6 @@
 """The problem whose error is to be bounded."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,18 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.elements.polynomials import constant_mode, derivatives, num_modes, padded
+from dolfinx_eqflux.problem.bcs import read_bcs
+from dolfinx_eqflux.problem.boundary import Boundary
+from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.fields import (
     HIGHEST_ORDER,
-    as_force,
+    as_vector,
     as_viscosity,
     check_count,
     check_solution,
 )
-from dolfinx_eqflux.problem.load import load_degree, project_load
+from dolfinx_eqflux.problem.load import Load, project_load
 from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Problem", "create_problem"]
@@ -36,9 +41,10 @@ class Problem:
     nu: float
     order: int
     velocity_degree: int
-    quadrature_degree: int | None
-    load_degree: int
     cells: Simplices
+    boundary: Boundary
+    load: Load
+    notes: tuple[str, ...]
 
     @property
     def comm(self) -> MPI.Comm:
@@ -46,15 +52,37 @@ class Problem:
         return self.msh.comm
 
     @cached_property
-    def gradient(self) -> np.ndarray:
-        """∇u_h, exactly and of degree at least k: (n, modes, d, d)."""
-        degree = max(self.order, self.velocity_degree - 1)
-        return self.cells.project(ufl.grad(self.u_h), degree, degree + self.velocity_degree)
+    def velocity(self) -> np.ndarray:
+        """u_h, exactly: (n, modes, d)."""
+        return self.cells.project(self.u_h, self.velocity_degree, 2 * self.velocity_degree)
 
     @cached_property
-    def load(self) -> np.ndarray:
+    def speed(self) -> float:
+        """About the largest value of u_h."""
+        largest = float(np.abs(self.velocity).max(initial=0.0)) * constant_mode(self.cells.dim)
+        return self.comm.allreduce(largest, op=MPI.MAX)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """∇u_h, exactly and of degree at least k: (n, modes, d, d)."""
+        dim, degree = self.cells.dim, self.velocity_degree
+        partials = derivatives(dim, degree)[:, : num_modes(dim, degree - 1)]
+        table = np.einsum("bmn,ac->namcb", partials, np.eye(dim)).reshape(
+            -1, partials.shape[1] * dim**2
+        )
+        reference = self.velocity.reshape(-1, len(table)) @ table
+        gradient = reference.reshape(-1, partials.shape[1] * dim, dim) @ self.cells.inverses
+        return padded(gradient.reshape(-1, partials.shape[1], dim, dim), num_modes(dim, self.order))
+
+    @property
+    def force(self) -> np.ndarray:
         """π_k f / nu: (n, modes, d)."""
-        return project_load(self.cells, self.f, self.order, self.load_degree) / self.nu
+        return self.load.force
+
+    @property
+    def traction(self) -> np.ndarray:
+        """π_k t / nu: (open facets, facet modes, d)."""
+        return self.load.traction[:, : num_modes(self.cells.dim - 1, self.order)]
 
     @cached_property
     def pressure(self) -> np.ndarray:
@@ -80,11 +108,15 @@ def create_problem(
     nu: Any,
     order: int | None = None,
     quadrature_degree: int | None = None,
+    conditions: Sequence[Condition] | None = None,
+    bcs: Sequence[fem.DirichletBC] | None = None,
 ) -> Problem:
     """Check the user's arguments and choose the defaults."""
+    if conditions is not None and bcs is not None:
+        raise ValueError("Pass either boundary or bcs, not both: each states all conditions.")
     check_solution(u_h, p_h)
     msh = u_h.function_space.mesh
-    viscosity, force = as_viscosity(nu), as_force(f, msh)
+    viscosity, force = as_viscosity(nu), as_vector("f", f, msh)
     check_count("order", order, 1)
     check_count("quadrature_degree", quadrature_degree, 1)
     velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.dim]
@@ -93,6 +125,10 @@ def create_problem(
         order = max(1, min(velocity.embedded_subdegree, pressure_degree + 1, highest))
     elif order > highest:
         raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
+    cells, notes = Simplices(msh), list[str]()
+    if bcs is not None:
+        conditions, notes = read_bcs(cells, u_h, bcs)
+    boundary = Boundary(cells, conditions)
     return Problem(
         msh,
         u_h,
@@ -101,7 +137,8 @@ def create_problem(
         viscosity,
         int(order),
         velocity.embedded_superdegree,
-        quadrature_degree,
-        load_degree(force, int(order), quadrature_degree),
-        Simplices(msh),
+        cells,
+        boundary,
+        project_load(boundary, force, viscosity, int(order), quadrature_degree),
+        tuple(notes),
     )

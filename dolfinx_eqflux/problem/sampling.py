@@ -9,7 +9,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficient
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
 
-__all__ = ["polynomial_degree", "sample"]
+__all__ = ["polynomial_degree", "sample", "zero_like"]
 
 _VALUES_PER_CHUNK = 2**20
 
@@ -35,6 +35,11 @@ def sample(
     for start in range(0, len(cells), step):
         chunk = slice(start, min(start + step, len(cells)))
         yield chunk, compiled.eval(msh, cells[chunk])
+
+
+def zero_like(expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:
+    """A zero that ties an expression to the mesh, which UFL's own zero does not."""
+    return fem.Constant(msh, np.zeros(expr.ufl_shape))
 
 
 def polynomial_degree(expr: ufl.core.expr.Expr) -> int | None:

@@ -5,15 +5,19 @@ polynomial ever needs reorienting.
 """
 
 import itertools
+import math
+from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from dolfinx_eqflux.elements.polynomials import hats, legendre, num_modes, quadrature
+from dolfinx_eqflux.elements.polynomials import hats, legendre, normals, num_modes, quadrature
 from dolfinx_eqflux.problem.sampling import sample
 
-__all__ = ["Simplices", "adjugates"]
+__all__ = ["Simplices", "adjugates", "other_vertices"]
 
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +30,11 @@ def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(adjugate), (adjugate[:, 0] * matrices[:, :, 0]).sum(axis=1)
 
 
+def other_vertices(dim: int) -> np.ndarray:
+    """The vertices (d + 1, d) of the facet opposite each vertex."""
+    return np.array([np.delete(np.arange(dim + 1), i) for i in range(dim + 1)])
+
+
 class Simplices:
     """The owned cells of a mesh; row i is DOLFINx's cell i.
 
@@ -35,10 +44,12 @@ class Simplices:
         vertices: (n, d + 1), global vertex numbers, ascending.
         coordinates: (n, d + 1, d).
         jacobians: (n, d, d), with columns x_i - x_0.
+        inverses: (n, d, d).
         determinants: (n,), the absolute values.
+        volumes: (n,).
         diameters: (n,).
         facets: (n, d + 1), the rank's own number of the facet opposite each vertex.
-        wall: (n, d + 1), whether that facet is on the boundary.
+        exterior: (n, d + 1), whether that facet is on the boundary.
     """
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -60,7 +71,10 @@ class Simplices:
         self.coordinates = msh.geometry.x[:, :dim][nodes]
         edges = self.coordinates[:, 1:] - self.coordinates[:, :1]
         self.jacobians = np.ascontiguousarray(edges.transpose(0, 2, 1))
-        self.determinants = np.abs(adjugates(self.jacobians)[1])
+        adjugate, self._signed = adjugates(self.jacobians)
+        self.inverses = adjugate / self._signed[:, None, None]
+        self.determinants = np.abs(self._signed)
+        self.volumes = self.determinants / math.factorial(dim)
         tails, heads = np.triu_indices(dim + 1, 1)
         spans = self.coordinates[:, heads] - self.coordinates[:, tails]
         self.diameters = np.sqrt(np.einsum("ned,ned->ne", spans, spans).max(axis=1))
@@ -69,11 +83,33 @@ class Simplices:
         exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
         exterior[mesh.exterior_facet_indices(topology)] = True
         self.facets = np.take_along_axis(of_cells(dim - 1), self.order, 1)
-        self.wall = exterior[self.facets]
+        self.exterior = exterior[self.facets]
 
         self._orders = np.array(list(itertools.permutations(range(dim + 1))))
         digits = (dim + 1) ** np.arange(dim, -1, -1)
         self._order_index = np.searchsorted(self._orders @ digits, self.order @ digits)
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The lower and the upper corner (2, d) of the whole mesh. First use is collective."""
+        points = np.ascontiguousarray(self.msh.geometry.x[:, : self.dim].T)
+        box = np.array([(sign * points).max(axis=1, initial=-np.inf) for sign in (-1, 1)])
+        self.msh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+        return box * [[-1], [1]]
+
+    @property
+    def extent(self) -> float:
+        """The longest side of ``box``."""
+        return float(np.ptp(self.box, axis=0).max())
+
+    @property
+    def round_off(self) -> float:
+        """The relative noise in data; far from the origin, coordinates have fewer digits."""
+        return 1e-11 + 1e-14 * float(np.abs(self.box).max()) / self.extent
+
+    def normals(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Outward normals (cells, d + 1, d), of length |F| over the reference facet's."""
+        return normals(self.dim) @ self.inverses[cells] * self.determinants[cells, None, None]
 
     def project(self, expr: ufl.core.expr.Expr, degree: int, quadrature_degree: int) -> np.ndarray:
         """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``."""
@@ -103,16 +139,32 @@ class Simplices:
             squares[chunk] = np.einsum("nqa,nqa->nq", rest, rest) @ weights
         return np.sqrt(self.determinants * np.abs(squares))
 
+    def entity_vector(self, dim: int, width: int) -> la.Vector:
+        """Zeros, ``width`` for each of the rank's entities of a dimension."""
+        return la.vector(self.msh.topology.index_map(dim), int(width))
+
+    @staticmethod
+    def share(vector: la.Vector) -> None:
+        """Give each rank the sum of all ranks' values."""
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+
+    def sums(self, dim: int, entities: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Add values (*entities.shape, ...) up by entity, over all ranks: (local entities, ...)."""
+        shape = values.shape[entities.ndim :]
+        vector = self.entity_vector(dim, width := math.prod(shape))
+        rows = vector.array.reshape(-1, width)
+        indices = entities.ravel().astype(np.intp)
+        for column, weights in enumerate(values.reshape(-1, width).T):
+            rows[:, column] = np.bincount(indices, weights, len(rows))
+        self.share(vector)
+        return rows.reshape(-1, *shape).copy()
+
     def jumps(self, values: np.ndarray) -> np.ndarray:
-        """The jumps, up to sign, of values on each cell's facets (n, d + 1, m); zero outside."""
-        sums = la.vector(self.msh.topology.index_map(self.dim - 1), values.shape[2])
-        by_facet = sums.array.reshape(-1, values.shape[2])
+        """The jumps, up to sign, of values on each cell's facets (n, d + 1, ...); zero outside."""
         # The two cells of a facet induce opposite orientations on it.
-        signs = np.sign(adjugates(self.jacobians)[1])[:, None] * (-1) ** np.arange(self.dim + 1)
-        np.add.at(by_facet, self.facets, signs[..., None] * values)
-        sums.scatter_reverse(la.InsertMode.add)
-        sums.scatter_forward()
-        return by_facet[self.facets]
+        signs = np.sign(self._signed)[:, None] * (-1) ** np.arange(self.dim + 1)
+        return self.sums(self.dim - 1, self.facets, (signs.T * values.T).T)[self.facets]
 
     def to_function(self, coefficients: np.ndarray, degree: int) -> fem.Function:
         """The DG function with the given Legendre coefficients (n, modes, *shape)."""

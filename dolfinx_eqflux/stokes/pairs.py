@@ -8,7 +8,6 @@ import ufl
 
 from dolfinx_eqflux.elements.bubbles import quadratic_with_bubbles
 from dolfinx_eqflux.elements.polynomials import simplex
-from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.problem.fields import check_choice, require
 from dolfinx_eqflux.problem.simplices import Simplices
 
@@ -32,11 +31,12 @@ def create_pair(name: str, cells: Simplices) -> Pair:
     if dim == 3 and name in ("P20", "P31"):
         raise ValueError(f"pair {name!r} is for 2D only; in 3D use 'P2B', 'SV' or 'TH'.")
     if name == "SV":
-        patches = build_patches(cells)
-        centres = (np.diff(patches.offsets) == dim + 1) & ~patches.on_wall
+        # A vertex with d + 1 cells around it, none of them with a boundary facet at it.
+        outside = cells.exterior.sum(axis=1, keepdims=True) > cells.exterior
+        counts = cells.sums(0, cells.local_vertices, np.where(outside, np.inf, 1.0))
         require(
             cells.msh.comm,
-            patches.spread(centres).any(axis=1).all(),
+            (counts[cells.local_vertices] == dim + 1).any(axis=1).all(),
             "pair 'SV' needs a barycentric mesh; pass barycentric_refine(msh).",
         )
     degree, pressure_degree = degrees[name]

@@ -1,16 +1,24 @@
 """The Stokes solver."""
 
+from collections.abc import Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, mesh
 
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
+from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded, traces
 from dolfinx_eqflux.petsc import solve_forms
-from dolfinx_eqflux.problem.fields import as_force, as_viscosity, check_count, check_mesh
-from dolfinx_eqflux.problem.load import load_degree, project_load
+from dolfinx_eqflux.problem.boundary import Boundary
+from dolfinx_eqflux.problem.conditions import Condition
+from dolfinx_eqflux.problem.fields import as_vector, as_viscosity, check_count, check_mesh
+from dolfinx_eqflux.problem.load import Load, project_load
 from dolfinx_eqflux.problem.simplices import Simplices
+from dolfinx_eqflux.problem.walls import WallValues
+from dolfinx_eqflux.stokes.constraints import held_directions, held_dofs, wall_velocity
 from dolfinx_eqflux.stokes.pairs import Pair, create_pair
 
 __all__ = ["solve_stokes"]
@@ -22,10 +30,11 @@ def solve_stokes(
     *,
     nu: float | fem.Constant,
     pair: str,
+    boundary: Sequence[Condition] | None = None,
     quadrature_degree: int | None = None,
     petsc_options: dict[str, Any] | None = None,
 ) -> tuple[fem.Function, fem.Function]:
-    """Solve -nu Δu + ∇p = f, div u = 0, with no-slip walls. Collective.
+    """Solve -nu Δu + ∇p = f, div u = 0. Collective.
 
     Args:
         msh: A connected mesh of triangles or tetrahedra.
@@ -33,51 +42,82 @@ def solve_stokes(
         nu: The viscosity.
         pair: ``"SV"`` (on a barycentric mesh), ``"P20"``, ``"P31"`` (both 2D), ``"P2B"``, or
             ``"TH"``, the only one that is not pressure-robust.
+        boundary: The conditions; facets that none names are no-slip.
         quadrature_degree: For ``f``; by default exact for polynomials and generous otherwise.
         petsc_options: Options on top of a direct solve with MUMPS.
 
     Returns:
-        The velocity, and the pressure with mean zero.
+        The velocity and the pressure. Where the conditions leave a constant free, the mean is zero.
     """
     check_mesh(msh)
-    viscosity, force = as_viscosity(nu), as_force(f, msh)
+    viscosity, force = as_viscosity(nu), as_vector("f", f, msh)
     check_count("quadrature_degree", quadrature_degree, 1)
     cells = Simplices(msh)
-    chosen = create_pair(pair, cells)
+    chosen, conditions = create_pair(pair, cells), Boundary(cells, boundary)
+    load = project_load(conditions, force, viscosity, chosen.order, quadrature_degree)
     space = fem.functionspace(msh, chosen.element)
     (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     # The unknown pressure is h p / nu, so the matrix is balanced in any units.
-    size = msh.comm.allreduce(cells.diameters.sum()) / msh.comm.allreduce(len(cells.diameters))
-    coupling = (p * ufl.div(v) + q * ufl.div(u)) / fem.Constant(msh, size)
+    size = fem.Constant(msh, _mean(cells, cells.diameters, np.ones_like(cells.volumes)))
+    right = ufl.dot(_cell_load(conditions, load, chosen), v)
+
+    given = None
+    if conditions.velocity.pieces:
+        # Beside the flow that f drives, data that are zero but for round-off may have any flux.
+        largest = msh.comm.allreduce(float(np.abs(load.force).max(initial=0.0)), op=MPI.MAX)
+        data = WallValues(conditions, 1e-4 * largest * cells.extent**2)
+        given = wall_velocity(data, fem.functionspace(msh, chosen.element.sub_elements[0]))
+        # Taylor-Hood in 3D cannot keep the fluxes; what it lets in is spread over the domain.
+        leak = 0.0 if conditions.openings.exists else _field_mean(cells, ufl.div(given), 3)
+        right += q * (ufl.div(given) - fem.Constant(msh, leak)) / size
+        right -= ufl.inner(ufl.grad(given), ufl.grad(v))
     (solution,) = solve_forms(
-        (ufl.inner(ufl.grad(u), ufl.grad(v)) - coupling) * ufl.dx,
-        [ufl.dot(_load(cells, force, viscosity, chosen, quadrature_degree), v) * ufl.dx],
-        _held_dofs(space),
+        (ufl.inner(ufl.grad(u), ufl.grad(v)) - (p * ufl.div(v) + q * ufl.div(u)) / size) * ufl.dx,
+        [right * ufl.dx],
+        held_dofs(space, conditions),
         "the Stokes problem",
         petsc_options,
+        None if conditions.all_walls else held_directions(space, conditions),
     )
+
     u_h, p_h = map(_separate, solution.split())
     u_h.name, p_h.name = "u", "p"
-    weights = cells.determinants
-    means = cells.project(p_h, 0, chosen.order)[:, 0] / np.sqrt(1 / cells.dim / (cells.dim - 1))
-    mean = msh.comm.allreduce(weights @ means) / msh.comm.allreduce(weights.sum())
-    p_h.x.array[:] = (p_h.x.array - mean) * viscosity / size
+    if given is not None:
+        u_h.x.array[:] += given.x.array
+    if conditions.floating.any():
+        u_h.x.array.reshape(-1, cells.dim)[:] -= conditions.floating @ _field_mean(cells, u_h, 4)
+    if not conditions.openings.exists:
+        p_h.x.array[:] -= _field_mean(cells, p_h, chosen.order)
+    p_h.x.array[:] *= viscosity / size.value
     return u_h, p_h
 
 
-def _load(
-    cells: Simplices, f: ufl.core.expr.Expr, nu: float, pair: Pair, quadrature_degree: int | None
-) -> fem.Function:
-    """The DG field g with (g, v) = (f / nu, Rv) for all velocities v; R is the reconstruction."""
+def _mean(cells: Simplices, values: np.ndarray, weights: np.ndarray) -> Any:
+    return cells.msh.comm.allreduce(weights @ values) / cells.msh.comm.allreduce(weights.sum())
+
+
+def _field_mean(cells: Simplices, field: ufl.core.expr.Expr, degree: int) -> Any:
+    means = cells.project(field, 0, degree)[:, 0] * constant_mode(cells.dim)
+    return _mean(cells, means, cells.volumes)
+
+
+def _cell_load(boundary: Boundary, load: Load, pair: Pair) -> fem.Function:
+    """The DG field g with (g, v) = (f, Rv) + (t_n, Rv·n) + (t_t, v); R is the reconstruction."""
+    cells, openings = boundary.cells, boundary.openings
     degree = pair.element.sub_elements[0].embedded_superdegree
-    load = project_load(cells, f, pair.order, load_degree(f, pair.order, quadrature_degree)) / nu
+    to_facets = traces(cells.dim, degree)
+    force = padded(load.force, to_facets.shape[2])
+    traction = padded(load.traction[:, : to_facets.shape[1]], to_facets.shape[1])
     if pair.reconstructed:
         # R commutes with the Piola map, so its transpose acts on the reference cell.
         interpolation = bdm_interpolation(cells.dim, pair.order, degree)
-        reference = (load @ cells.jacobians).reshape(-1, len(interpolation)) @ interpolation
-        shape = (-1, interpolation.shape[1] // cells.dim, cells.dim)
-        return cells.to_function(reference.reshape(shape) @ np.linalg.inv(cells.jacobians), degree)
-    return cells.to_function(load, degree)
+        reference = (load.force @ cells.jacobians).reshape(-1, len(interpolation)) @ interpolation
+        force = reference.reshape(force.shape) @ cells.inverses
+        high = traction[:, num_modes(cells.dim - 1, pair.order) :]
+        high -= openings.normal_parts(high)
+    ratios = openings.determinants / cells.determinants[openings.owners]
+    force += openings.to_cells(to_facets[openings.corners].mT @ traction * ratios[:, None, None])
+    return cells.to_function(force, degree)
 
 
 def _separate(part: fem.Function) -> fem.Function:
@@ -92,17 +132,3 @@ def _separate(part: fem.Function) -> fem.Function:
     shape = (*space.dofmap.list.shape, space.dofmap.bs)
     blocks[space.dofmap.list] = part.x.array[mixed.dofmap.list].reshape(shape)
     return function
-
-
-def _held_dofs(space: fem.FunctionSpace) -> np.ndarray:
-    """The velocity's dofs on the walls, and one of the pressure's to fix its constant."""
-    topology = space.mesh.topology
-    held = la.vector(space.dofmap.index_map)
-    walls = mesh.exterior_facet_indices(topology)
-    held.array[fem.locate_dofs_topological(space.sub(0), topology.dim - 1, walls)] = 1.0
-    first, end = topology.index_map(topology.dim).local_range
-    if first == 0 and end > 0:
-        held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
-    held.scatter_reverse(la.InsertMode.add)
-    held.scatter_forward()
-    return np.flatnonzero(held.array)

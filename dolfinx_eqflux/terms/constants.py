@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-__all__ = ["MARGIN", "RITZ_VALUES", "Constants", "oscillation_constants", "regular_jacobian"]
+__all__ = [
+    "MARGIN",
+    "RITZ_VALUES",
+    "Constants",
+    "oscillation_constants",
+    "regular_jacobian",
+    "trace_constant",
+]
 
 
 class Constants(NamedTuple):
@@ -41,6 +48,11 @@ MARGIN = 1.01
 def oscillation_constants(dim: int, order: int) -> Constants:
     """The stored constants, margin included."""
     return Constants(*(MARGIN * value for value in RITZ_VALUES[dim, order]))
+
+
+def trace_constant(dim: int) -> float:
+    """C in ‖v - mean_T v‖_F ≤ C h (|F| / |T|)^½ ‖∇v‖_T, from Poincaré's h/π on convex cells."""
+    return float(np.sqrt(1 / np.pi**2 + 2 / (dim * np.pi)))
 
 
 def regular_jacobian(dim: int) -> np.ndarray:

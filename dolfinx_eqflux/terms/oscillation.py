@@ -6,25 +6,27 @@ docs/oscillation.md states and proves each term.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.elements.polynomials import num_modes
+from dolfinx_eqflux.problem.load import FINER
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.sampling import polynomial_degree
+from dolfinx_eqflux.problem.sampling import polynomial_degree, zero_like
 from dolfinx_eqflux.problem.simplices import adjugates
 from dolfinx_eqflux.terms.constants import oscillation_constants, regular_jacobian
 from dolfinx_eqflux.terms.jumps import jump_norms
 from dolfinx_eqflux.terms.load_error import bound_load_error
-from dolfinx_eqflux.terms.summands import Regularity, split_force, zero_like
+from dolfinx_eqflux.terms.summands import Regularity, split_force
+from dolfinx_eqflux.terms.traction import TractionTerms
 
-__all__ = ["Oscillation", "oscillation"]
+__all__ = ["RESOLVED_SHARE", "Oscillation", "oscillation"]
 
-# f counts as resolved if the finer rule changes the bound by less than this share.
-_RESOLVED_SHARE = 0.05
-_FINER = 6
+# Data count as resolved if the finer rule changes the bound by less than this share.
+RESOLVED_SHARE = 0.05
 _ROUND_OFF = 1e-12
 
 
@@ -43,7 +45,9 @@ class Oscillation:
     notes: tuple[str, ...]
 
 
-def oscillation(problem: Problem, constants: str, rest: float) -> Oscillation:
+def oscillation(
+    problem: Problem, constants: str, rest: float, petsc_options: dict[str, Any] | None = None
+) -> Oscillation:
     """Bound the oscillation of f. Collective.
 
     Args:
@@ -51,6 +55,7 @@ def oscillation(problem: Problem, constants: str, rest: float) -> Oscillation:
         constants: ``"computed"``; ``"unit"`` for the paper's h² in the cell term; or
             ``"classical"`` for that estimator's term.
         rest: The global size of the bound's other terms, against which quadrature is judged.
+        petsc_options: For the global solve that a quadrature error may need.
     """
     terms = _Terms(problem)
     if constants == "classical":
@@ -58,15 +63,17 @@ def oscillation(problem: Problem, constants: str, rest: float) -> Oscillation:
     else:
         total, notes = _robust_terms(problem, terms, constants)
     values, changes = total
-    changes = changes + terms.load(rest + problem.norm(values + changes))
+    if terms.tractions is not None:
+        values = values + terms.tractions.remainder(tangential=constants != "classical")
+    changes = changes + terms.load(rest + problem.norm(values + changes), petsc_options)
 
     change, whole = problem.norm(changes), rest + problem.norm(values)
-    noise = _ROUND_OFF * problem.norm(problem.cells.diameters * problem.cells.norms(problem.load))
-    resolved = bool(np.isfinite(whole) and change <= _RESOLVED_SHARE * whole + noise)
+    noise = _ROUND_OFF * problem.norm(problem.cells.diameters * problem.cells.norms(problem.force))
+    resolved = bool(np.isfinite(whole) and change <= RESOLVED_SHARE * whole + noise)
     if not resolved:
         notes.append(
-            f"The quadrature does not resolve f: a finer rule changes the bound by {change:.1e}. "
-            f"Raise quadrature_degree above {problem.load_degree}, or refine the mesh."
+            f"The quadrature does not resolve f or a traction: a finer rule changes the bound by "
+            f"{change:.1e}. Raise quadrature_degree above {problem.load.rule}, or refine the mesh."
         )
     return Oscillation(values if constants == "unit" else values + changes, resolved, tuple(notes))
 
@@ -79,12 +86,15 @@ def _robust_terms(
     rough = parts.pop(Regularity.ROUGH, None)
     # Rows: the term by the finer rule, and its change from the coarser.
     total = np.zeros((2, len(problem.cells.determinants)))
+    zero = zero_like(problem.f, problem.msh)
+    smooth = sum(parts.values(), zero)
     if parts:
-        total += terms.cell(sum(parts.values(), zero_like(problem.f, problem)), constants)
-        if Regularity.PIECEWISE in parts:
-            total += terms.facet(parts[Regularity.PIECEWISE])
-        if not np.isfinite(problem.norm(total)):
-            total[:], rough = 0.0, problem.f
+        total += terms.cell(smooth, constants)
+    if Regularity.PIECEWISE in parts:
+        total += terms.facet(parts[Regularity.PIECEWISE])
+    total += terms.opening(smooth)
+    if not np.isfinite(problem.norm(total)):
+        total[:], rough = terms.opening(zero), problem.f
     notes = []
     if rough is not None:
         total += terms.rough(rough)
@@ -106,6 +116,7 @@ class _Terms:
         stretches = np.linalg.svd(self.maps, compute_uv=False)
         self.condition = stretches[:, 0] / stretches[:, -1]
         self.determinants = stretches.prod(axis=1)
+        self.tractions = TractionTerms(problem) if problem.boundary.openings.exists else None
 
     def cell(self, f: Expr, constants: str) -> np.ndarray:
         """C κ ‖adj(J) ω‖ in 3D and C κ det J ‖ω‖ in 2D, with ω = (1 - π_{k-2}) curl f."""
@@ -128,6 +139,14 @@ class _Terms:
         weights = self.constants.facet * self.condition * np.sqrt(self.determinants) / 2
         return weights * self._by_two_rules(partial(jump_norms, self.cells), f, self.order - 1)
 
+    def opening(self, f: Expr) -> np.ndarray:
+        """As ``facet``, for all of (1 - π_{k-1}) J_Fᵀ (f + ∇t_n) on open facets."""
+        if self.tractions is None:
+            return np.zeros((2, len(self.maps)))
+        weights = self.constants.facet * self.condition * np.sqrt(self.determinants)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return weights * self.tractions.tangential_loads(f)
+
     def rough(self, f: Expr) -> np.ndarray:
         """C κ ‖Jᵀ (1 - π_{k-1}) f‖."""
         norms = self._by_two_rules(
@@ -140,20 +159,25 @@ class _Terms:
         norms = self._by_two_rules(self.cells.remainders, self.problem.f, self.order - 1)
         return self.cells.diameters / np.pi * norms
 
-    def load(self, whole: float) -> np.ndarray:
-        """The term for (δ, I_RT v), where δ is the change of π_k f under the finer rule."""
+    def load(self, whole: float, petsc_options: dict[str, Any] | None) -> np.ndarray:
+        """The term for (δ, I_RT v), where δ is the change of the load under the finer rule."""
         problem, cells, order = self.problem, self.cells, self.order
-        degree, rule = polynomial_degree(problem.f), problem.load_degree + _FINER
-        if degree is not None:
-            if degree + order <= problem.load_degree:
-                return np.zeros(len(self.maps))
-            rule = degree + order
-        error = cells.project(problem.f, order, rule) / problem.nu - problem.load
+        degree = polynomial_degree(problem.f)
+        rule = problem.load.rule + FINER if degree is None else degree + order
+        if rule <= problem.load.rule and self.tractions is None:
+            return np.zeros(len(self.maps))
+        error = np.zeros_like(problem.force)
+        if rule > problem.load.rule:
+            error = cells.project(problem.f, order, rule) / problem.nu - problem.force
         if not np.isfinite(problem.norm(error) + whole):
             return np.full(len(self.maps), np.inf)
         top = error[:, num_modes(cells.dim, order - 1) :]
         local = self.constants.rough * self.condition * cells.norms(top @ self.maps)
-        return local + bound_load_error(problem, error, whole + problem.norm(local))
+        if self.tractions is not None:
+            on_facets, means = self.tractions.quadrature_error()
+            local += on_facets
+            error[:, 0] += means
+        return local + bound_load_error(problem, error, whole + problem.norm(local), petsc_options)
 
     def _by_two_rules(
         self, norms: Callable[..., np.ndarray], expr: Expr, degree: int
@@ -162,12 +186,12 @@ class _Terms:
         exact = polynomial_degree(expr)
         if exact is not None and exact <= degree:
             return np.zeros((2, len(self.maps)))
-        expr = expr + zero_like(expr, self.problem)
+        expr = expr + zero_like(expr, self.problem.msh)
         # The caller handles values that are not finite.
         with np.errstate(invalid="ignore", over="ignore"):
             if exact is None:
-                rule = self.problem.load_degree
-                coarse, fine = (norms(expr, degree, r) for r in (rule, rule + _FINER))
+                rule = self.problem.load.rule
+                coarse, fine = (norms(expr, degree, r) for r in (rule, rule + FINER))
             else:
                 coarse = fine = norms(expr, degree, max(1, 2 * exact))
             return np.array([fine, np.abs(fine - coarse)]) / self.problem.nu

@@ -14,6 +14,7 @@ from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre
 from dolfinx_eqflux.patches.gradients import GradientTables
 from dolfinx_eqflux.patches.solver import PRIVATE
+from dolfinx_eqflux.terms.constants import regular_jacobian
 
 __all__ = ["SplitTables", "split_tables"]
 
@@ -76,6 +77,15 @@ def split_tables(dim: int, degree: int) -> SplitTables:
     bubbles = inner @ right[rank:].T
     lift = inner @ (right[:rank].T / singular[:rank]) @ left[:, :rank].T
     outer_divergence = np.einsum("maax->mx", outer)
+    extensions = outer - lift @ outer_divergence
+    # Take the extensions of least gradient on the regular simplex.
+    frame = regular_jacobian(dim)
+    regular = (
+        np.einsum("ia,mabx,bj->mijx", frame, part, np.linalg.inv(frame), optimize=True)
+        for part in (bubbles, extensions)
+    )
+    fields, targets = (part.reshape(len(gradient) * dim * dim, -1) for part in regular)
+    extensions -= bubbles @ np.linalg.solve(fields.T @ fields, fields.T @ targets)
     cell_modes = legendre(degree - 1, points)
     one = restriction @ cell_modes @ weights
 
@@ -83,7 +93,7 @@ def split_tables(dim: int, degree: int) -> SplitTables:
     members = [_member_dofs(nodes[on_boundary, :-1], vertex) for vertex in range(dim + 1)]
     return SplitTables(
         num_bubbles,
-        np.concatenate([bubbles, outer - lift @ outer_divergence], axis=-1),
+        np.concatenate([bubbles, extensions], axis=-1),
         np.r_[np.zeros(num_bubbles), one @ outer_divergence],
         restriction,
         (lift @ restriction).reshape(-1, len(cell_modes)).T.copy(),

@@ -8,7 +8,6 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
@@ -18,9 +17,9 @@ from ufl.corealg.traversal import unique_post_traversal
 from dolfinx_eqflux.elements.polynomials import lattice, legendre, quadrature
 from dolfinx_eqflux.private import with_operands
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.sampling import sample
+from dolfinx_eqflux.problem.sampling import sample, zero_like
 
-__all__ = ["Regularity", "split_force", "zero_like"]
+__all__ = ["Regularity", "split_force"]
 
 _LINEAR = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Conj, classes.Real)
 _ALGEBRA = (*_LINEAR, classes.Sum, classes.Product, classes.ListTensor, classes.Variable)
@@ -157,7 +156,7 @@ def _probe(problem: Problem, probes: Expr, guards: np.ndarray) -> np.ndarray:
     points = np.vstack([inner, lattice(dim, 4)])
     fit = legendre(degree, points).T @ (legendre(degree, inner) * weights)
     failed, misfit, size = worst = np.zeros((3, len(guards)))
-    for _, values in sample(probes + zero_like(probes, problem), problem.msh, points):
+    for _, values in sample(probes + zero_like(probes, problem.msh), problem.msh, points):
         finite = np.isfinite(values)
         values = np.where(finite, values, 0.0)
         low, high = values.min(axis=1), values.max(axis=1)
@@ -168,8 +167,3 @@ def _probe(problem: Problem, probes: Expr, guards: np.ndarray) -> np.ndarray:
         np.maximum(size, np.abs(values).max(axis=(0, 1)), out=size)
     problem.comm.Allreduce(MPI.IN_PLACE, worst, op=MPI.MAX)
     return (failed == 0) & (guards | (misfit <= _MISFIT * size))
-
-
-def zero_like(expr: Expr, problem: Problem) -> Expr:
-    """A zero that ties an expression to the mesh, which UFL's own zero does not."""
-    return fem.Constant(problem.msh, np.zeros(expr.ufl_shape))

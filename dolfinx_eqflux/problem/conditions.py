@@ -1,0 +1,52 @@
+"""The boundary conditions that users state.
+
+``facets`` holds local facet indices, as ``tags.find`` and ``locate_entities_boundary`` give them.
+``None`` means all of the boundary that no other condition names.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+__all__ = ["Condition", "Dirichlet", "Slip", "Traction"]
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """The velocity is given: u = g.
+
+    Attributes:
+        g: A UFL expression, ``Function``, ``Constant``, tuple of numbers, or ``None`` for zero.
+        facets: Local facet indices, or ``None`` for all that no other condition names.
+    """
+
+    g: Any
+    facets: ArrayLike | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Traction:
+    """The boundary is open: (nu ∇u - pI) n = t.
+
+    Attributes:
+        t: As ``Dirichlet``'s ``g``; it may hold ``ufl.FacetNormal``.
+        facets: Local facet indices, or ``None`` for all that no other condition names.
+    """
+
+    t: Any
+    facets: ArrayLike | None
+
+
+@dataclass(frozen=True, eq=False)
+class Slip:
+    """A wall without friction: u·n = 0, and (∇u) n has no tangential part.
+
+    Attributes:
+        facets: Local facet indices, or ``None`` for all that no other condition names.
+    """
+
+    facets: ArrayLike | None
+
+
+Condition = Dirichlet | Traction | Slip

@@ -1,0 +1,121 @@
+"""The Dirichlet data as continuous polynomials that keep each facet's flux."""
+
+import itertools
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_eqflux.elements import polynomials
+from dolfinx_eqflux.problem.boundary import Boundary, free_directions
+from dolfinx_eqflux.problem.load import FINER
+from dolfinx_eqflux.problem.skeleton import Skeleton
+
+__all__ = ["WallValues", "slip_freedom"]
+
+_FLUX_RULE = 20
+# A net flux is put down to quadrature up to this many times the change under a finer rule.
+_FLUX_SAFETY = 100
+_EDGE_STEPS = 128
+# A step along an edge is a jump if it is this many times steeper than the data are elsewhere.
+_STEEPER = 8
+
+
+class WallValues:
+    """Making one is collective, and raises if data that the user stated flow into a closed domain.
+
+    Args:
+        boundary: The conditions.
+        speed: A velocity beside which round-off in g is judged, besides g's own size.
+        interpolated: Whether the data come from ``bcs``, so that a net flux is no error.
+
+    Attributes:
+        fluxes: (F,), through each wall facet; they sum to zero if the domain is closed.
+        removed: The net flux that was taken out of interpolated data, if it is not round-off.
+        jumps: Whether g was seen to jump, or to have a normal part where it meets a slip wall.
+    """
+
+    def __init__(self, boundary: Boundary, speed: float, interpolated: bool = False) -> None:
+        self.boundary, cells, walls = boundary, boundary.cells, boundary.walls
+        self._comm, data = cells.msh.comm, boundary.velocity
+        rules = [_FLUX_RULE, _FLUX_RULE + FINER] if data.degree is None else [data.degree]
+        projections = [data.project(0, rule) for rule in rules]
+        means, rests = projections[-1]
+        sizes = np.hypot(walls.norms(means), rests) / np.sqrt(walls.determinants)
+        self.noise = cells.round_off * max(speed, self._greatest(sizes))
+        self.fluxes, self.removed = walls.fluxes(means), 0.0
+        if not boundary.openings.exists:
+            change = np.abs(self.fluxes - walls.fluxes(projections[0][0]))
+            self._close(_FLUX_SAFETY * change + self.noise * walls.determinants, interpolated)
+        self.jumps = (
+            self._agreed(3 if data.degree is None else min(max(data.degree, 1), 6))[1]
+            > 10 * self.noise
+        )
+        if data.degree is None:
+            self.jumps |= self._jumps_along_edges()
+
+    def interpolate(self, degree: int) -> np.ndarray:
+        """The Legendre coefficients (F, modes, d) of a continuous interpolant."""
+        return self._agreed(degree)[0]
+
+    def with_fluxes(self, coefficients: np.ndarray) -> np.ndarray:
+        """The field plus, on each facet, the normal bubble of degree d that restores its flux."""
+        walls, dim = self.boundary.walls, self.boundary.cells.dim
+        points, weights = polynomials.quadrature(dim - 1, 2 * dim)
+        bubble = polynomials.legendre(dim, points) * weights @ polynomials.hats(points).prod(axis=1)
+        bubble *= polynomials.constant_mode(dim - 1) / bubble[0]
+        missing = (self.fluxes - walls.fluxes(coefficients)) / walls.determinants
+        result = polynomials.padded(coefficients, len(bubble))
+        result[:, : len(bubble)] += bubble[:, None] * (missing[:, None] * walls.normals)[:, None]
+        return result
+
+    def _agreed(self, degree: int) -> tuple[np.ndarray, float]:
+        """The interpolant, and by how much the facets had to give way to each other."""
+        boundary, walls = self.boundary, self.boundary.walls
+        skeleton = Skeleton(boundary.cells, degree)
+        values = skeleton.facet_basis @ boundary.velocity.interpolate(degree)
+        # Where data disagree the slower one wins, so that a cavity's walls stay tight.
+        speeds = (values**2).sum(axis=2, keepdims=True) / (self.noise**2 or 1.0)
+        agreed = skeleton.mean(walls, values, 1 / (1 + speeds))
+        if boundary.slips.exists:
+            agreed = (slip_freedom(boundary, skeleton) @ agreed[..., None])[..., 0]
+        agreed = skeleton.on_facets(walls, agreed)
+        return np.linalg.inv(skeleton.facet_basis) @ agreed, self._greatest(np.abs(agreed - values))
+
+    def _close(self, allowances: np.ndarray, interpolated: bool) -> None:
+        net = self._comm.allreduce(float(self.fluxes.sum()))
+        shares = allowances
+        if abs(net) > self._comm.allreduce(float(allowances.sum())):
+            if not interpolated:
+                raise ValueError(
+                    f"boundary: the Dirichlet data have a net {'in' if net < 0 else 'out'}flow "
+                    f"(flux {abs(net):.3g}) in a closed domain, so no solution exists. Balance "
+                    "the data, or open an outlet with Traction."
+                )
+            self.removed, shares = net, np.abs(self.fluxes)
+        if net != 0:
+            self.fluxes -= net * shares / self._comm.allreduce(float(shares.sum()))
+
+    def _jumps_along_edges(self) -> bool:
+        walls, dim = self.boundary.walls, self.boundary.cells.dim
+        ends = np.array(list(itertools.combinations(polynomials.vertices(dim - 1), 2)))
+        along = np.linspace(0, 1, _EDGE_STEPS + 1)[:, None]
+        points = ends[:, :1] + along * (ends[:, 1:] - ends[:, :1])
+        values = self.boundary.velocity.sample(points.reshape(-1, dim - 1))
+        steps = np.diff(values.reshape(len(walls), *points.shape[:2], dim), axis=2)
+        steps = np.sort(np.abs(steps).max(axis=3), axis=2)
+        lengths = np.ptp(walls.coordinates, axis=1).max(axis=1)[:, None]
+        # An edge's two largest steps may be the two sides of one spike or strip.
+        slope = self._greatest(steps[..., -3] / lengths)
+        return self._greatest(steps[..., -1] - _STEEPER * slope * lengths) > 10 * self.noise
+
+    def _greatest(self, values: np.ndarray) -> float:
+        return self._comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX)
+
+
+def slip_freedom(boundary: Boundary, skeleton: Skeleton) -> np.ndarray:
+    """The projectors (near, N, d, d) onto the directions along all slip facets at each node."""
+    dim = boundary.cells.dim
+    products = boundary.slip_products.reshape(-1, 1, dim * dim)
+    sums = skeleton.total(boundary.slips, np.repeat(products, skeleton.on_facet.shape[1], axis=1))
+    return free_directions(sums.reshape(*sums.shape[:2], dim, dim))
