@@ -22,7 +22,7 @@ from dolfinx_eqflux.problem.conformity import check_conformity
 from dolfinx_eqflux.problem.fields import check_choice, check_count
 from dolfinx_eqflux.problem.problem import Problem, create_problem
 from dolfinx_eqflux.problem.walls import WallValues
-from dolfinx_eqflux.terms.constraint import bound_constraints
+from dolfinx_eqflux.terms.constraint import Constraints, bound_constraints
 from dolfinx_eqflux.terms.oscillation import RESOLVED_SHARE, oscillation
 
 __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
@@ -76,19 +76,6 @@ class ErrorEstimate:
         return "\n".join(lines + [f"  Note: {note}" for note in self.notes])
 
 
-@dataclass
-class _Verdict:
-    """What the phases have to tell the user."""
-
-    notes: list[str] = field(default_factory=list)
-    guaranteed: bool = True
-    defects: dict[str, float] = field(default_factory=dict)
-
-    def refuse(self, reason: str) -> None:
-        self.guaranteed = False
-        self.notes.append(reason)
-
-
 def estimate_error(
     u_h: fem.Function,
     p_h: fem.Function,
@@ -130,11 +117,10 @@ def estimate_error(
     _check_options(method, sweeps, constants, inf_sup)
     with _phase("check the problem"):
         problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree, boundary, bcs)
-        verdict = _Verdict(list(problem.notes))
-        walls = _check_walls(problem, bcs is not None, verdict)
+        walls, verdict = _check_walls(problem, quadrature_degree, bcs is not None), problem.verdict
         patches = build_patches(problem.cells, problem.boundary.walls.mask)
     with _phase("equilibrate the stress"):
-        stress, stresses = _equilibrate(problem, patches, method, sweeps, petsc_options, verdict)
+        stress, stresses, imbalance = _equilibrate(problem, patches, method, sweeps, petsc_options)
     with _phase("bound the divergence"):
         constraints = bound_constraints(
             problem,
@@ -145,7 +131,6 @@ def estimate_error(
             scale=problem.norm(stresses),
             petsc_options=petsc_options,
         )
-        verdict.defects["The lifting does not remove the divergence of u_h"] = constraints.defect
     with _phase("bound the oscillation"):
         variant = "classical" if method == "classical" else constants
         rest = problem.norm(np.hypot(stresses, constraints.combined))
@@ -154,15 +139,15 @@ def estimate_error(
         verdict.guaranteed &= data.resolved
     if constants == "unit":
         verdict.refuse('constants="unit" proves nothing; use constants="computed".')
+    if inf_sup is not None and problem.boundary.openings.exists:
+        verdict.refuse(
+            "With an open boundary, inf_sup must hold for pressures of any mean, and the domain's "
+            "usual constant does not. Leave it out for a guarantee."
+        )
 
     indicators = np.hypot(stresses + data.cells, constraints.combined)
     bound = problem.norm(indicators)
-    _judge_defects(problem, bound, verdict)
-    if constraints.change > RESOLVED_SHARE * bound + problem.round_off:
-        verdict.refuse(
-            "The mesh does not resolve the Dirichlet data: a finer interpolant changes the bound "
-            f"by {constraints.change:.1e}. Refine the boundary where the indicators are large."
-        )
+    _judge(problem, bound, imbalance, constraints)
     cells, parts = (
         problem.cells,
         (stresses, data.cells, constraints.divergence, constraints.boundary),
@@ -185,21 +170,23 @@ def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: flo
         raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
 
 
-def _check_walls(problem: Problem, from_bcs: bool, verdict: _Verdict) -> WallValues | None:
+def _check_walls(
+    problem: Problem, quadrature_degree: int | None, from_bcs: bool
+) -> WallValues | None:
     """The Dirichlet data, if any condition is given; u_h must vanish where none is."""
     if problem.boundary.plain:
         check_conformity(problem)
         return None
-    walls = WallValues(problem.boundary, problem.speed, from_bcs)
+    walls = WallValues(problem.boundary, problem.speed, quadrature_degree, from_bcs)
     check_conformity(problem, walls.jumps)
     if walls.jumps:
-        verdict.refuse(
+        problem.verdict.refuse(
             "The Dirichlet data jump, or have a normal part where they meet a slip wall, so the "
             "error is infinite. The indicators still show where to refine; for a true bound, make "
             "the data continuous."
         )
     if walls.removed:
-        verdict.refuse(
+        problem.verdict.refuse(
             f"The values that bcs set have a net flux of {walls.removed:.1e} out of a closed "
             "domain, so no solution has them. The bound is for data with that flux removed; pass "
             "boundary= with the exact data for a guarantee."
@@ -213,12 +200,13 @@ def _equilibrate(
     method: str,
     sweeps: int | None,
     petsc_options: dict[str, Any] | None,
-    verdict: _Verdict,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The stress over nu, and the cell norms of its distance from ∇u_h."""
-    residual = HatResidual(problem)
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The stress over nu, the cell norms of its distance from ∇u_h, and its equilibrium defect."""
+    residual, imbalance = HatResidual(problem), 0.0
     if residual.sign < 0:
-        verdict.notes.append("p_h fits the equations with its sign flipped, so -p_h was used.")
+        problem.verdict.notes.append(
+            "p_h fits the equations with its sign flipped, so -p_h was used."
+        )
     if method == "classical":
         stress, distances = equilibrate_classically(problem, residual, petsc_options)
     else:
@@ -228,29 +216,37 @@ def _equilibrate(
             stress = equilibrate_hybridised(
                 problem, mcs=method == "mcs", petsc_options=petsc_options
             )
-        verdict.defects["The stress is not in equilibrium"] = equilibrium_defect(problem, stress)
+        imbalance = equilibrium_defect(problem, stress)
         gap = problem.gradient.copy()
         gap[:, : stress.shape[1]] -= stress
         distances = problem.cells.norms(deviator(gap))
     if residual.exceeds(max(problem.norm(distances) / 2, problem.round_off), petsc_options):
-        verdict.notes.append(
+        problem.verdict.notes.append(
             "u_h does not solve the stated problem: its residual dominates the bound. Check nu, "
             "f, the boundary conditions and the solver's tolerance. On an open boundary, a "
             "symmetric gradient in your form states another traction than ours."
         )
-    return stress, distances
+    return stress, distances, imbalance
 
 
-def _judge_defects(problem: Problem, bound: float, verdict: _Verdict) -> None:
+def _judge(problem: Problem, bound: float, imbalance: float, constraints: Constraints) -> None:
+    """Withdraw the guarantee if something that the theorem takes for zero is not small."""
     if not np.isfinite(bound):
-        verdict.refuse("The bound is not finite; check f, and the shape of the cells.")
+        problem.verdict.refuse("The bound is not finite; check f, and the shape of the cells.")
         return
-    tolerance = _DEFECT_SHARE * bound + problem.round_off
-    for fault, defect in verdict.defects.items():
-        if not defect <= tolerance:
-            verdict.refuse(
+    for fault, defect in (
+        ("The stress is not in equilibrium", imbalance),
+        ("The lifting does not remove the divergence of u_h", constraints.defect),
+    ):
+        if not defect <= _DEFECT_SHARE * bound + problem.round_off:
+            problem.verdict.refuse(
                 f"{fault} (defect {defect:.1e}); check petsc_options and the shape of the cells."
             )
+    if constraints.change > RESOLVED_SHARE * bound + problem.round_off:
+        problem.verdict.refuse(
+            "The mesh does not resolve the Dirichlet data: a finer interpolant changes the bound "
+            f"by {constraints.change:.1e}. Refine the boundary where the indicators are large."
+        )
 
 
 @contextmanager

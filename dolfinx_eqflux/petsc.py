@@ -44,9 +44,12 @@ def linear_solver(
         solver.setOptionsPrefix(_PREFIX)
         matrix.setOptionsPrefix(_PREFIX)
         chosen = defaults | (options or {})
-        if chosen["ksp_type"] == "preonly" and chosen["pc_type"] not in ("lu", "cholesky"):
+        if chosen["pc_type"] not in ("lu", "cholesky"):
+            if chosen.get("pc_factor_mat_solver_type") == "mumps":
+                del chosen["pc_factor_mat_solver_type"]  # It has no incomplete factorisation.
             # One application of an inexact preconditioner would pass for convergence.
-            chosen["ksp_type"] = "gmres"
+            if chosen["ksp_type"] == "preonly":
+                chosen["ksp_type"] = "gmres"
         database = PETSc.Options(_PREFIX)
         for key, value in chosen.items():
             database.setValue(key, value)

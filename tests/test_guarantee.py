@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flows import perturbed_mesh, smooth_flow, velocity_error
 from meshes import suited
-from random_flows import PAIRS, random_case
+from random_flows import PAIRS, random_boundary_case, random_case
 
 import dolfinx_eqflux as eqflux
 
@@ -47,3 +47,11 @@ def test_random_problems():
     assert np.mean(guaranteed) > 0.8
     assert min(without_oscillation) < 1
     assert min(without_lifting) < 1
+
+
+def test_random_conditions_and_perturbed_solutions():
+    for seed in range(4 * len(PAIRS)):
+        case = random_boundary_case(WORLD, seed)
+        estimate = case.estimate()
+        assert estimate.guaranteed, (case.label, estimate.notes)
+        assert estimate.bound >= case.error, case.label

@@ -1,14 +1,20 @@
 """How far u_h is from a Galerkin solution: its residual on the hat functions."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients
 from dolfinx_eqflux.patches.balance import LinearFields
+from dolfinx_eqflux.problem.facets import Facets
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["HatResidual"]
+
+
+# Below this, a unit pressure's residual is round-off: walls hide the open facets' vertices.
+_HIDDEN = 1e-6
 
 
 class HatResidual:
@@ -28,19 +34,21 @@ class HatResidual:
         parts = hat_coefficients(dim) @ problem.force[:, : dim + 1]
         parts *= cells.determinants[:, None, None]
         parts += normals @ problem.gradient[:, 0].mT
-        on_openings = hat_coefficients(dim - 1) @ problem.traction[:, :dim]
-        np.add.at(parts, openings.vertices, on_openings * openings.determinants[:, None, None])
+        parts += _on_vertices(openings, hat_coefficients(dim - 1) @ problem.traction[:, :dim])
         viscous = fields.total(parts)
         pressure = fields.total(-normals * problem.pressure[:, :1, None])
 
         fits = [(viscous + sign * pressure, 0.0) for sign in (1, -1)]
-        if openings.exists:
-            constant = fields.total(-normals / constant_mode(dim))
+        # The constant shows only at vertices that are free to leave through an open facet.
+        constant = fields.total(
+            _on_vertices(openings, openings.normals[:, None] / math.factorial(dim))
+        )
+        if openings.exists and fields.norm(constant) > _HIDDEN * cells.extent ** (dim / 2 - 1):
             shifts = [
                 -fields.inner(r, constant) / fields.inner(constant, constant) for r, _ in fits
             ]
             fits = [(r + a * constant, a) for (r, _), a in zip(fits, shifts, strict=True)]
-        sizes = [fields.size(r) for r, _ in fits]
+        sizes = [cells.extent * fields.norm(r) for r, _ in fits]
         flipped = sizes[1] < sizes[0] / 2 and sizes[0] > problem.round_off
         self.sign, self.size = (-1 if flipped else 1), sizes[flipped]
         self._residual, self.shift = fits[flipped]
@@ -64,3 +72,10 @@ class HatResidual:
         if not self.size > limit:
             return False
         return self._problem.norm(self._problem.cells.norms(self.correction(petsc_options))) > limit
+
+
+def _on_vertices(facets: Facets, moments: np.ndarray) -> np.ndarray:
+    """The cells' parts (n, d + 1, d), from moments (F, d or 1, d) on the reference facet."""
+    parts = np.zeros(facets.cells.coordinates.shape)
+    np.add.at(parts, facets.vertices, moments * facets.determinants[:, None, None])
+    return parts

@@ -44,9 +44,9 @@ class LinearFields:
         """The L² product of two loads' lumped densities."""
         return self._cells.msh.comm.allreduce(float(np.vdot(a, b / self._masses[:, None])))
 
-    def size(self, load: np.ndarray) -> float:
-        """A cheap estimate from above of ‖∇w‖ for the solution w."""
-        return self._cells.extent * float(np.sqrt(self.inner(load, load)))
+    def norm(self, load: np.ndarray) -> float:
+        """The L² norm of a load's lumped density."""
+        return float(np.sqrt(self.inner(load, load)))
 
     def solve(self, load: np.ndarray, name: str, options: dict[str, Any] | None) -> np.ndarray:
         """∇w on the owned cells (n, c, d), where (∇w, ∇φ) is the load less its floating mean."""

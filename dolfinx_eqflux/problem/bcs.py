@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfinx_eqflux.elements.polynomials import lattice
 from dolfinx_eqflux.private import compiled
@@ -14,6 +14,7 @@ from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Tracti
 from dolfinx_eqflux.problem.facets import FacetData, Facets
 from dolfinx_eqflux.problem.fields import require, worst_place
 from dolfinx_eqflux.problem.simplices import Simplices
+from dolfinx_eqflux.problem.verdict import Verdict
 
 __all__ = ["read_bcs"]
 
@@ -22,9 +23,9 @@ _ALONG_AXIS = 1e-7
 
 
 def read_bcs(
-    cells: Simplices, u_h: fem.Function, bcs: Sequence[fem.DirichletBC]
-) -> tuple[list[Condition], list[str]]:
-    """The conditions that ``bcs`` impose on the velocity, and notes on them. Collective."""
+    cells: Simplices, u_h: fem.Function, bcs: Sequence[fem.DirichletBC], verdict: Verdict
+) -> list[Condition]:
+    """The conditions that ``bcs`` impose on the velocity. Collective."""
     comm, element = cells.msh.comm, u_h.ufl_element()
     data, loose = _set_values(fem.functionspace(cells.msh, element), bcs)
     facets = Facets(cells, cells.exterior)
@@ -40,20 +41,24 @@ def read_bcs(
     slips &= (values * fixed).max(axis=1) <= cells.round_off * largest
     _refuse_other_patterns(facets, fixed, ~(walls | openings | slips))
 
-    notes = []
+    if comm.allreduce(_count_inner(loose)) > (0 if comm.allreduce(walls.sum()) else cells.dim):
+        raise ValueError(
+            "bcs fix the velocity at interior points, as on a baffle. Only conditions on the "
+            "boundary are supported; cut the obstacle out of the mesh."
+        )
     if largest > 0:
-        notes.append(
+        verdict.notes.append(
             "The boundary data are the values that bcs set. To bound the error of interpolating "
             "them too, pass boundary= with the exact data."
         )
-    if element.embedded_subdegree == 1:
-        notes.append(
-            "With a P1 velocity, an open facet whose vertices are all fixed is read as a wall. "
+    if not data.function_space.dofmap.dof_layout.entity_dofs(1, 0):
+        (verdict.refuse if _may_be_open(facets, walls) else verdict.notes.append)(
+            "With a P1 trace, an open facet whose vertices are all fixed is read as a wall. "
             "If the domain has an outlet, pass boundary= in place of bcs=."
         )
     indices = cells.facets[cells.exterior]
     velocity = Dirichlet(data if largest > 0 else None, indices[walls])
-    return [velocity, Traction(None, indices[openings]), Slip(indices[slips])], notes
+    return [velocity, Traction(None, indices[openings]), Slip(indices[slips])]
 
 
 def _set_values(space: fem.FunctionSpace, bcs: Any) -> tuple[fem.Function, fem.Function]:
@@ -76,9 +81,13 @@ def _set_values(space: fem.FunctionSpace, bcs: Any) -> tuple[fem.Function, fem.F
         bc.set(values)
         held[bc.dof_indices()[0]] = True
         pairs = list(_matching_parts(source, compiled(space)))
-        if not pairs and len(source.element.value_shape) > 0:
+        if not pairs and (
+            source.element.num_sub_elements
+            or len(source.element.value_shape)
+            or _is_component(source)
+        ):
             raise ValueError(
-                "bcs hold a condition on a vector space with another element than u_h's. Pass "
+                "bcs hold a condition on a velocity space with another element than u_h's. Pass "
                 "the solution itself, or state the conditions with boundary=."
             )
         for theirs, ours in pairs:
@@ -95,22 +104,63 @@ def _set_values(space: fem.FunctionSpace, bcs: Any) -> tuple[fem.Function, fem.F
 def _matching_parts(source: Any, velocity: Any) -> Iterator[tuple[Any, Any]]:
     """The parts of a condition's space that are the velocity or a component, and our own."""
     element, path = source.element, source.component()
-    if element == velocity.element:
+    if _same_element(source, velocity):
         yield source, velocity
     elif element.num_sub_elements:
         for i in range(element.num_sub_elements):
-            if source.sub([i]).element == velocity.element:
+            if _same_element(source.sub([i]), velocity):
                 yield source.sub([i]), velocity
                 return
-    # A scalar directly below a mixed space, or in a space of its own, is the pressure.
-    elif (len(path) > 1 or source.dofmap.index_map_bs > 1) and velocity.element.num_sub_elements:
-        if element == velocity.sub(path[-1:]).element:
+    elif _is_component(source) and velocity.element.num_sub_elements:
+        if _same_element(source, velocity.sub(path[-1:])):
             yield source, velocity.sub(path[-1:])
+
+
+def _is_component(space: Any) -> bool:
+    """A scalar directly below a mixed space, or in a space of its own, is the pressure instead."""
+    return len(space.component()) > 1 or space.dofmap.index_map_bs > 1
+
+
+def _same_element(a: Any, b: Any) -> bool:
+    """DOLFINx's own comparison ignores blocks, and raises on mixed elements."""
+    count = a.element.num_sub_elements
+    if count != b.element.num_sub_elements:
+        return False
+    if count == 0:
+        return a.element == b.element
+    return all(_same_element(a.sub([i]), b.sub([i])) for i in range(count))
 
 
 def _cell_dofs(space: Any) -> np.ndarray:
     blocks, size = space.dofmap.map(), space.dofmap.bs
     return (blocks[..., None] * size + np.arange(size)).ravel()
+
+
+def _count_inner(loose: fem.Function) -> int:
+    """How many of the rank's own fixed dofs are off the boundary."""
+    space, topology = loose.function_space, loose.function_space.mesh.topology
+    fixed = (loose.x.array == 0).reshape(-1, space.dofmap.index_map_bs)
+    outside = mesh.exterior_facet_indices(topology)
+    fixed[fem.locate_dofs_topological(space, topology.dim - 1, outside)] = False
+    return int(fixed[: space.dofmap.index_map.size_local].sum())
+
+
+def _may_be_open(facets: Facets, walls: np.ndarray) -> bool:
+    """Whether other walls meet some wall facet at an angle in each of its vertices.
+
+    In 3D the corners of any box have such facets, so it must also touch a facet that is no wall.
+    """
+    cells, normals = facets.cells, facets.normals[walls]
+    corners = cells.local_vertices[facets.vertices]
+    across = np.eye(cells.dim) - normals[:, :, None] * normals[:, None]
+    sums = cells.sums(0, corners[walls], np.repeat(across[:, None], cells.dim, axis=1))
+    suspect = (np.einsum("fa,fvab,fb->fv", normals, sums[corners[walls]], normals) > 0.5).all(
+        axis=1
+    )
+    if cells.dim == 3:
+        others = cells.sums(0, corners[~walls], np.ones(corners[~walls].shape)) > 0
+        suspect &= others[corners[walls]].any(axis=1)
+    return cells.msh.comm.allreduce(bool(suspect.any()), op=MPI.LOR)
 
 
 def _refuse_other_patterns(facets: Facets, fixed: np.ndarray, odd: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.problem.sampling import is_polynomial
 from dolfinx_eqflux.problem.simplices import adjugates
 
 __all__ = [
@@ -166,6 +167,10 @@ def check_solution(u_h: Any, p_h: Any) -> None:
     if not _is_continuous(u_h.ufl_element()):
         raise NotImplementedError(
             "u_h is in a discontinuous space; pass a continuous (H1-conforming) velocity."
+        )
+    if not is_polynomial(u_h.ufl_element()):
+        raise NotImplementedError(
+            "u_h is in a macro element; interpolate it into a Lagrange space on the refined mesh."
         )
     _check_values("u_h", u_h)
     _check_values("p_h", p_h)

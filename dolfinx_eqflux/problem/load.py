@@ -28,7 +28,7 @@ _EXTRA_DEGREE = 10
 _DEGREE_FOR_SWITCHES = 24
 # A traction's normal part holds the pressure, which drops out of the bound up to this degree.
 _TRACTION_DEGREE = 12
-# A net force is put down to quadrature up to this many times its change under the finer rule.
+# A net force is no error up to this many times its change under the finer rule.
 _FORCE_SAFETY = 100
 
 
@@ -41,6 +41,7 @@ class Load:
         rule: The degree of its quadrature.
         traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
         traction_rule: The degree of its quadrature.
+        balanced: False if a net force was removed that quadrature hardly explains.
     """
 
     force: np.ndarray
@@ -48,6 +49,7 @@ class Load:
     traction: np.ndarray
     traction_degree: int
     traction_rule: int
+    balanced: bool
 
 
 def project_load(
@@ -62,6 +64,7 @@ def project_load(
     traction_rule = max(2 * degree, requested or 0)
     traction = data.project(degree, traction_rule)[0] / nu
 
+    balanced = True
     if boundary.floating.any():
         comm, volumes = cells.msh.comm, cells.determinants[:, None] / constant_mode(cells.dim)
 
@@ -74,14 +77,16 @@ def project_load(
         gross = np.abs(force).sum(axis=1) * volumes, np.abs(traction).sum(axis=1, keepdims=True)
         noise = cells.round_off * (gross[0].sum() + boundary.openings.integrals(gross[1]).sum())
         net = boundary.floating @ comm.allreduce(parts.sum(axis=0))
-        if np.linalg.norm(net) > comm.allreduce(float(_FORCE_SAFETY * changes + noise)):
+        changes, noise = comm.allreduce(np.array([changes, noise]))
+        balanced = bool(np.linalg.norm(net) <= 2 * changes + noise)
+        if np.linalg.norm(net) > _FORCE_SAFETY * changes + noise:
             raise ValueError(
                 f"f and the tractions are not balanced: they have the net force {nu * net} in a "
                 "direction that no condition holds, so no solution exists. Balance them, or add "
                 "a Dirichlet condition to boundary."
             )
         force[:, 0] -= net / comm.allreduce(float(volumes.sum()))
-    return Load(force, rule, traction, degree, traction_rule)
+    return Load(force, rule, traction, degree, traction_rule, balanced)
 
 
 def _force_rule(f: ufl.core.expr.Expr, order: int, requested: int | None) -> int:

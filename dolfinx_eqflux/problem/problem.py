@@ -23,7 +23,9 @@ from dolfinx_eqflux.problem.fields import (
     check_solution,
 )
 from dolfinx_eqflux.problem.load import Load, project_load
+from dolfinx_eqflux.problem.sampling import complete_degree
 from dolfinx_eqflux.problem.simplices import Simplices
+from dolfinx_eqflux.problem.verdict import Verdict
 
 __all__ = ["Problem", "create_problem"]
 
@@ -44,7 +46,7 @@ class Problem:
     cells: Simplices
     boundary: Boundary
     load: Load
-    notes: tuple[str, ...]
+    verdict: Verdict
 
     @property
     def comm(self) -> MPI.Comm:
@@ -122,13 +124,19 @@ def create_problem(
     velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.dim]
     if order is None:
         pressure_degree = p_h.ufl_element().embedded_superdegree
-        order = max(1, min(velocity.embedded_subdegree, pressure_degree + 1, highest))
+        order = max(1, min(complete_degree(velocity), pressure_degree + 1, highest))
     elif order > highest:
         raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
-    cells, notes = Simplices(msh), list[str]()
+    cells, verdict = Simplices(msh), Verdict()
     if bcs is not None:
-        conditions, notes = read_bcs(cells, u_h, bcs)
+        conditions = read_bcs(cells, u_h, bcs, verdict)
     boundary = Boundary(cells, conditions)
+    load = project_load(boundary, force, viscosity, int(order), quadrature_degree)
+    if not load.balanced:
+        verdict.refuse(
+            "f and the tractions seem to have a net force in a direction that no condition holds. "
+            "The bound is for the load with it removed; balance them, or raise quadrature_degree."
+        )
     return Problem(
         msh,
         u_h,
@@ -139,6 +147,6 @@ def create_problem(
         velocity.embedded_superdegree,
         cells,
         boundary,
-        project_load(boundary, force, viscosity, int(order), quadrature_degree),
-        tuple(notes),
+        load,
+        verdict,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -9,7 +10,9 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficient
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
 
-__all__ = ["polynomial_degree", "sample", "zero_like"]
+from dolfinx_eqflux.elements.polynomials import num_modes
+
+__all__ = ["complete_degree", "is_polynomial", "polynomial_degree", "sample", "zero_like"]
 
 _VALUES_PER_CHUNK = 2**20
 
@@ -42,10 +45,28 @@ def zero_like(expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:
     return fem.Constant(msh, np.zeros(expr.ufl_shape))
 
 
+def is_polynomial(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether the element is one polynomial on each cell, unlike macro and quadrature elements."""
+    if element.sub_elements:
+        return all(is_polynomial(part) for part in element.sub_elements)
+    return not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
+
+
+def complete_degree(element: ufl.AbstractFiniteElement) -> int:
+    """The highest j with all of P_j in the element. Basix does not know it for enriched ones."""
+    if element.sub_elements:
+        return min(complete_degree(part) for part in element.sub_elements)
+    plain = element.basix_element
+    dim, top = len(basix.topology(plain.cell_type)) - 1, plain.embedded_superdegree
+    span = np.linalg.qr(plain.wcoeffs.T)[0]
+    inside = ((span**2).sum(axis=1) > 1 - 1e-8).reshape(-1, num_modes(dim, top)).all(axis=0)
+    return sum(bool(inside[: num_modes(dim, j)].all()) for j in range(top + 1)) - 1
+
+
 def polynomial_degree(expr: ufl.core.expr.Expr) -> int | None:
     """A bound on the degree of ``expr`` on each cell, or ``None`` if it may be no polynomial."""
     lowered = apply_algebra_lowering(expr)
-    if any(c.ufl_element().is_quadrature for c in extract_coefficients(lowered)):
+    if not all(is_polynomial(c.ufl_element()) for c in extract_coefficients(lowered)):
         return None
     if all(_keeps_polynomials(node) for node in unique_pre_traversal(lowered)):
         return int(estimate_total_polynomial_degree(lowered))

@@ -13,11 +13,12 @@ from dolfinx_eqflux.problem.skeleton import Skeleton
 
 __all__ = ["WallValues", "slip_freedom"]
 
-_FLUX_RULE = 20
+# By dimension, the degree of the rule that looks for what lies between the interpolation nodes.
+_DENSE_RULE = {2: 127, 3: 30}
 # A net flux is put down to quadrature up to this many times the change under a finer rule.
 _FLUX_SAFETY = 100
 _EDGE_STEPS = 128
-# A step along an edge is a jump if it is this many times steeper than the data are elsewhere.
+# A step along an edge is a jump if it stands out by this factor.
 _STEEPER = 8
 
 
@@ -27,6 +28,7 @@ class WallValues:
     Args:
         boundary: The conditions.
         speed: A velocity beside which round-off in g is judged, besides g's own size.
+        quadrature_degree: The least degree of the rule for data that are no polynomial.
         interpolated: Whether the data come from ``bcs``, so that a net flux is no error.
 
     Attributes:
@@ -35,10 +37,17 @@ class WallValues:
         jumps: Whether g was seen to jump, or to have a normal part where it meets a slip wall.
     """
 
-    def __init__(self, boundary: Boundary, speed: float, interpolated: bool = False) -> None:
+    def __init__(
+        self,
+        boundary: Boundary,
+        speed: float,
+        quadrature_degree: int | None,
+        interpolated: bool = False,
+    ) -> None:
         self.boundary, cells, walls = boundary, boundary.cells, boundary.walls
         self._comm, data = cells.msh.comm, boundary.velocity
-        rules = [_FLUX_RULE, _FLUX_RULE + FINER] if data.degree is None else [data.degree]
+        self._rule = max(_DENSE_RULE[cells.dim], quadrature_degree or 0) + FINER
+        rules = [self._rule - FINER, self._rule] if data.degree is None else [data.degree]
         projections = [data.project(0, rule) for rule in rules]
         means, rests = projections[-1]
         sizes = np.hypot(walls.norms(means), rests) / np.sqrt(walls.determinants)
@@ -47,10 +56,9 @@ class WallValues:
         if not boundary.openings.exists:
             change = np.abs(self.fluxes - walls.fluxes(projections[0][0]))
             self._close(_FLUX_SAFETY * change + self.noise * walls.determinants, interpolated)
-        self.jumps = (
-            self._agreed(3 if data.degree is None else min(max(data.degree, 1), 6))[1]
-            > 10 * self.noise
-        )
+        # Two polynomials that agree at this many points of an edge agree all along it.
+        degree = 8 if data.degree is None else min(max(data.degree, 1), 8)
+        self.jumps = self._agreed(degree)[1] > 10 * self.noise
         if data.degree is None:
             self.jumps |= self._jumps_along_edges()
 
@@ -68,6 +76,11 @@ class WallValues:
         result = polynomials.padded(coefficients, len(bubble))
         result[:, : len(bubble)] += bubble[:, None] * (missing[:, None] * walls.normals)[:, None]
         return result
+
+    def misses(self, interpolant: np.ndarray, degree: int) -> np.ndarray:
+        """The L² norms (F,) of g less an interpolant, by the dense rule."""
+        projection, rest = self.boundary.velocity.project(degree, self._rule)
+        return np.hypot(self.boundary.walls.norms(projection - interpolant), rest)
 
     def _agreed(self, degree: int) -> tuple[np.ndarray, float]:
         """The interpolant, and by how much the facets had to give way to each other."""
@@ -103,6 +116,12 @@ class WallValues:
         points = ends[:, :1] + along * (ends[:, 1:] - ends[:, :1])
         values = self.boundary.velocity.sample(points.reshape(-1, dim - 1))
         steps = np.diff(values.reshape(len(walls), *points.shape[:2], dim), axis=2)
+        # Inside an edge, a jump is a step beyond both of its neighbours; a kink's lies between.
+        triples = np.lib.stride_tricks.sliding_window_view(steps, 3, axis=2)
+        outliers = np.abs(steps[:, :, 1:-1] - np.median(triples, axis=4)).max(axis=(2, 3))
+        bends = np.median(np.abs(np.diff(steps, axis=2)).max(axis=3), axis=2)
+        if self._greatest(outliers - _STEEPER * bends) > 10 * self.noise:
+            return True
         steps = np.sort(np.abs(steps).max(axis=3), axis=2)
         lengths = np.ptp(walls.coordinates, axis=1).max(axis=1)[:, None]
         # An edge's two largest steps may be the two sides of one spike or strip.

@@ -119,7 +119,7 @@ def _balanced(
     # The moments against the hats suit a continuous pressure, equal shares a discontinuous one.
     choices = [moments - outflows, moments.mean(axis=1, keepdims=True) - outflows]
     defects = [fields.total(choice[..., None]) for choice in choices]
-    sizes = [fields.size(defect) for defect in defects]
+    sizes = [fields.norm(defect) for defect in defects]
     best = int(sizes[0] > max(tolerance, 2 * sizes[1]))
     if sizes[best] <= tolerance:
         return choices[best]

@@ -17,6 +17,8 @@ __all__ = ["Remainder", "lift_remainder"]
 
 # By dimension, the degrees of the two interpolants that stand for data that are no polynomial.
 _DEGREES = {2: (12, 8), 3: (8, 6)}
+# What the finer one misses is weighed as if it filled a layer this many times thinner than a cell.
+_THINNEST = 256
 _CHUNK = 256
 
 
@@ -26,7 +28,7 @@ class Remainder:
 
     Attributes:
         cells: Of the field that lifts the remainder.
-        changes: Of its change between the two interpolants.
+        changes: Of its change between the two interpolants, plus what the finer one misses.
     """
 
     cells: np.ndarray
@@ -56,6 +58,9 @@ def lift_remainder(data: WallValues, lifted: np.ndarray, degree: int) -> Remaind
             operators = CellGradients(cells.jacobians[skeleton.near[rows]], tables)
             gradient = operators.boundary_gradient(values[rows])
             row[skeleton.near[rows]] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))
+    if not is_exact:
+        heights = cells.determinants[walls.owners] / walls.determinants
+        norms[1] += walls.to_cells(data.misses(target, fine) * np.sqrt(_THINNEST / heights))
     return Remainder(*norms)
 
 

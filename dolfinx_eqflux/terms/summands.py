@@ -5,7 +5,6 @@ from functools import partial
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from ufl import classes
@@ -17,7 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from dolfinx_eqflux.elements.polynomials import lattice, legendre, quadrature
 from dolfinx_eqflux.private import with_operands
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.sampling import sample, zero_like
+from dolfinx_eqflux.problem.sampling import is_polynomial, sample, zero_like
 
 __all__ = ["Regularity", "split_force"]
 
@@ -94,15 +93,9 @@ def _distribute(
 def _is_cellwise_constant(node: Expr, constant: set[Expr]) -> bool:
     if node.ufl_operands:
         return all(operand in constant for operand in node.ufl_operands)
-    if isinstance(node, classes.Coefficient) and not _is_polynomial(node.ufl_element()):
+    if isinstance(node, classes.Coefficient) and not is_polynomial(node.ufl_element()):
         return False
     return isinstance(node, _UNIFORM) or bool(node.is_cellwise_constant())
-
-
-def _is_polynomial(element: ufl.AbstractFiniteElement) -> bool:
-    if element.sub_elements:
-        return all(_is_polynomial(part) for part in element.sub_elements)
-    return not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
 
 
 def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
@@ -110,7 +103,7 @@ def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
     rough, suspects = set(), []
     for node in nodes:
         if isinstance(node, classes.Coefficient):
-            if not _is_polynomial(node.ufl_element()):
+            if not is_polynomial(node.ufl_element()):
                 rough.add(node)
         elif isinstance(node, _REGULAR):
             suspects.append((node, node, False))
