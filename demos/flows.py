@@ -44,6 +44,14 @@ def smooth_flow(msh: mesh.Mesh, nu: float) -> Flow:
     return curl_flow(msh, potential, sum(t**5 - 1 / 6 for t in x), nu)
 
 
+def stokeslet(msh: mesh.Mesh, source: ufl.core.expr.Expr) -> Flow:
+    """In 3D and with nu = 1, the flow of a point force in the x direction outside the domain."""
+    offset, pull = ufl.SpatialCoordinate(msh) - source, ufl.as_vector([1.0, 0.0, 0.0])
+    r = ufl.sqrt(ufl.dot(offset, offset))
+    u, p = pull / r + offset[0] * offset / r**3, 2 * offset[0] / r**3
+    return Flow(u, p, fem.Constant(msh, np.zeros(3)), fem.Constant(msh, 1.0))
+
+
 def velocity_error(flow: Flow, u_h: fem.Function, degree: int = 20) -> float:
     """‖∇(u - u_h)‖, with a rule of the given degree."""
     msh = u_h.function_space.mesh

@@ -106,6 +106,10 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
     for constant in ufl.algorithms.analysis.extract_constants(value):
         finite = np.isfinite(constant.value).all()
         require(msh.comm, finite, f"{name} is not finite; check its values.")
+    if ufl.algorithms.analysis.extract_type(value, ufl.classes.Variable):
+        # A variable's serial number enters FFCx's cache key, so each new mesh would compile.
+        plain = ufl.algorithms.strip_variables(ufl.algorithms.expand_derivatives(value))
+        return as_vector(name, plain, msh, on_facets)
     return value
 
 
