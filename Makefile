@@ -5,7 +5,7 @@ export UCX_TLS ?= self,sm,tcp
 BIN := .venv/bin
 RANKS ?= 3
 
-.PHONY: setup demo test benchmark
+.PHONY: setup demo test paper benchmark package
 
 setup: .venv/installed
 
@@ -23,6 +23,13 @@ test: setup
 	$(BIN)/python -m pytest -q
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider -m "not serial"
 
+paper: setup
+	$(BIN)/python demos/paper.py
+
 benchmark: setup
 	$(BIN)/python -m pip install --quiet --editable ".[peer]"
 	$(BIN)/python benchmarks/run.py
+
+package: setup
+	$(BIN)/python -m pip install --quiet --editable ".[package]"
+	sh scripts/check_package.sh

@@ -1,109 +1,96 @@
-"""Time the estimate beside a plain DOLFINx Taylor-Hood solve and beside NGSolve's equilibration.
-
-Each time is the best of several warm runs of the whole public call. Use one thread a rank.
-"""
+"""Measure the figures of docs/performance.md. Use one thread a rank, on an idle Linux machine."""
 
 import argparse
-import importlib.util
 import json
+import os
 import subprocess
 import sys
-import time
-from collections.abc import Callable
-from functools import partial
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
-import basix.ufl
-import ufl
-from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
-
-import dolfinx_eqflux as eqflux
-
 HERE = Path(__file__).parent
-sys.path.insert(0, str(HERE.parent / "demos"))
-from flows import perturbed_mesh, smooth_flow  # noqa: E402
-
-COMM = MPI.COMM_WORLD
+# By dimension, cells a side.
+PEER, MEDIUM, SMALL, LARGE = {2: 128, 3: 8}, {2: 128, 3: 12}, {2: 128, 3: 9}, {2: 404, 3: 20}
 
 
-def taylor_hood(msh: mesh.Mesh, f: ufl.core.expr.Expr) -> fem.Function:
-    """Set up, assemble and solve with MUMPS."""
-    dim, cell = msh.topology.dim, msh.basix_cell()
-    elements = [basix.ufl.element("P", cell, 2, shape=(dim,)), basix.ufl.element("P", cell, 1)]
-    space = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-    velocities = space.sub(0).collapse()[0]
-    msh.topology.create_connectivity(dim - 1, dim)
-    walls = mesh.exterior_facet_indices(msh.topology)
-    dofs = fem.locate_dofs_topological((space.sub(0), velocities), dim - 1, walls)
-    return LinearProblem(
-        (ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx,
-        ufl.dot(f, v) * ufl.dx,
-        bcs=[fem.dirichletbc(fem.Function(velocities), dofs, space.sub(0))],
-        petsc_options_prefix="benchmark_",
-        petsc_options={
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 80,
-            "mat_mumps_icntl_24": 1,
-            "ksp_error_if_not_converged": True,
-        },
-    ).solve()
+def output(script: str, *words: Any, ranks: int = 1, **environment: str) -> Any:
+    """What a script prints as JSON."""
+    command = [sys.executable, str(HERE / script), *map(str, words)]
+    command = command if ranks == 1 else ["mpirun", "-n", str(ranks), *command]
+    text = subprocess.check_output(command, text=True, env=os.environ | environment)
+    return json.loads(text.splitlines()[-1])
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    """The wall time of the slowest rank."""
-    COMM.barrier()
-    start = time.perf_counter()
-    call()
-    return COMM.allreduce(time.perf_counter() - start, op=MPI.MAX)
+def cost(dim: int, n: int, repeats: int, *names: str, ranks: int = 1) -> tuple[dict, dict]:
+    """Seconds and GiB of each call; they are printed too."""
+    result = output("measure.py", "cost", dim, n, repeats, *names, ranks=ranks)
+    for name in names:
+        time, memory = result["seconds"][name], result["memory"][name]
+        print(
+            f"  {cells(dim, n):9,} cells, {ranks} rank(s), {name:8}{time:8.2f} s {memory:6.2f} GiB"
+        )
+    return result["seconds"], result["memory"]
 
 
-def peer_seconds(dim: int, n: int) -> float:
-    """The peer's own time, from a process of its own."""
-    command = [sys.executable, str(HERE / "peer.py"), str(dim), str(n)]
-    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])["seconds"]
+def cells(dim: int, n: int) -> int:
+    """The number of cells with n a side."""
+    return dim * (dim - 1) * n**dim
 
 
-def calls(dim: int, n: int) -> dict[str, Callable[[], Any]]:
-    """What is timed, on a perturbed mesh with n cells a side."""
-    msh = perturbed_mesh(COMM, dim, n)
-    f = smooth_flow(msh, 1.0).f
-    estimate = partial(eqflux.estimate_error, *taylor_hood(msh, f).split(), f, nu=1.0)
-    return {
-        "Taylor-Hood solve": partial(taylor_hood, msh, f),
-        "default estimate": estimate,
-        "paper's estimate": partial(estimate, sweeps=0, constants="unit", inf_sup=0.3),
-        "global estimate": partial(estimate, method="global"),
-    }
+def peer(dim: int) -> None:
+    """Against NGSolve's global equilibration."""
+    theirs = min(output("peer.py", dim, PEER[dim])["seconds"] for _ in range(3))
+    ours, _ = cost(dim, PEER[dim], 3, "solve", "paper", "global")
+    print(
+        f"  The peer takes {theirs:.2f} s: {theirs / ours['paper']:.1f} times the paper's settings."
+    )
+    print(f"  The global method takes {ours['global'] / theirs:.2f} peer times.")
 
 
-def main() -> None:
-    """Print one table for each dimension."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--square", type=int, default=128, help="cells a side; 0 leaves 2D out")
-    parser.add_argument("--cube", type=int, default=8, help="cells a side; 0 leaves 3D out")
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    repeats = range(options.repeats)
-    for dim, n in ((2, options.square), (3, options.cube)):
-        if n == 0:
-            continue
-        first = [seconds(call) for call in calls(dim, 2).values()]
-        times = {name: min(seconds(call) for _ in repeats) for name, call in calls(dim, n).items()}
-        if COMM.size == 1 and importlib.util.find_spec("ngsolve"):
-            times["NGSolve peer"] = min(peer_seconds(dim, n) for _ in repeats)
-        if COMM.rank == 0:
-            print(f"{dim}D, {dim * (dim - 1) * n**dim} cells, {COMM.size} rank(s)")
-            print(f"  {'first call':<20}{first[1]:8.2f} s  (compiles, or loads the caches)")
-            for name, value in times.items():
-                print(f"  {name:<20}{value:8.2f} s", flush=True)
+def speed(dim: int) -> None:
+    """Against the solve, and on two ranks."""
+    one, two = (cost(dim, MEDIUM[dim], 5, "solve", "default", ranks=ranks)[0] for ranks in (1, 2))
+    print(f"  The default takes {one['default'] / one['solve']:.2f} solves.")
+    print(f"  Two ranks are {one['default'] / two['default']:.2f} times faster.")
+
+
+def scale(dim: int) -> None:
+    """At ten times the cells, and on a million triangles."""
+    (small, _), (large, memory) = (cost(dim, n[dim], 2, "solve", "default") for n in (SMALL, LARGE))
+    growth = cells(dim, LARGE[dim]) / cells(dim, SMALL[dim])
+    slowdown = large["default"] / small["default"] / growth
+    print(f"  At {growth:.1f} times the cells, a cell takes {slowdown:.2f} times as long.")
+    print(f"  There the default takes {large['default'] / large['solve']:.2f} solves.")
+    print(f"  It adds {memory['default'] / memory['solve']:.2f} of the solve's memory.")
+    if dim == 2:
+        cost(2, 708, 1, "default")
+
+
+def start(dim: int) -> None:
+    """With empty caches, in a new process, and after many calls."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder}
+        cold, warm = (output("measure.py", "first_call", dim, **caches) for _ in range(2))
+    print(f"  The first estimate ever takes {cold:.1f} s, and in a new process {warm:.1f} s.")
+    if dim == 2:
+        print(f"  200 estimates grow the process by {output('measure.py', 'leak', 200):.1f} MiB.")
+
+
+def traffic(dim: int) -> None:
+    """Sizes and messages of the busiest rank. These are counts, so ranks may share cores."""
+    for ranks in (2, 4, 8):
+        print(f"  {ranks} ranks:", output("measure.py", "traffic", dim, MEDIUM[dim], ranks=ranks))
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (peer, speed, scale, start, traffic)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--dimensions", nargs="+", type=int, choices=(2, 3), default=[2, 3])
+    options = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in options.parts:
+        for dimension in options.dimensions:
+            print(f"{dimension}D, {name}")
+            parts[name](dimension)

@@ -98,8 +98,8 @@ def plot_indicators(panels: dict[str, fem.Function], path: Path) -> None:
         triangles, values = _triangles(indicators)
         if COMM.rank > 0:
             continue
-        style = {"array": values, "edgecolor": "k", "linewidth": 0.1, "cmap": "YlOrRd"}
-        style["norm"] = LogNorm(values.max() / 1000, values.max(), clip=True)
+        style = {"array": values, "edgecolor": "k", "linewidth": 0.15, "cmap": "YlOrRd"}
+        style["norm"] = LogNorm(values.max() / 300, 3 * values.max(), clip=True)
         width, height = np.ptp(triangles, axis=(0, 1))[:2]
         figure.set_size_inches((10, 3) if width > 2 * height else (5 * len(panels), 4.2))
         if triangles.shape[2] == 2:

@@ -19,6 +19,7 @@ from dolfinx_eqflux.adaptivity.barycentric import (
 from dolfinx_eqflux.adaptivity.marking import mark
 from dolfinx_eqflux.adaptivity.refinement import refine
 from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.equilibration.least_stress import least_stress
 from dolfinx_eqflux.estimate import ErrorEstimate, estimate_error
 from dolfinx_eqflux.problem.conditions import Dirichlet, Slip, Traction
 from dolfinx_eqflux.stokes.solve import solve_stokes
@@ -31,6 +32,7 @@ __all__ = [
     "barycentric_refine",
     "barycentric_tags",
     "estimate_error",
+    "least_stress",
     "macro_indicators",
     "mark",
     "refine",

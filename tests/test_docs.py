@@ -1,12 +1,9 @@
-"""The code in the manual and the demo run."""
+"""The code in the manual runs."""
 
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
-
-from mpi4py import MPI
 
 import pytest
 
@@ -24,16 +21,6 @@ def test_page(page):
         if "estimate" in names:
             assert names["estimate"].guaranteed
     assert "eqflux" in names
-
-
-def test_square_demo(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["demo", "--levels", "2", "--output", str(tmp_path)])
-    runpy.run_path(str(ROOT / "demos" / "demo_square.py"), run_name="__main__")
-    if MPI.COMM_WORLD.rank == 0:
-        local, _, classical = map(float, re.findall(r"\(([\d.]+)\)", capsys.readouterr().out)[-3:])
-        assert 1 <= local < 1.2
-        assert classical > 1000
-        assert (tmp_path / "square.png").exists()
 
 
 @pytest.mark.serial

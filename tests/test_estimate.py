@@ -1,14 +1,20 @@
 """The public call and its result."""
 
+import contextlib
 import dataclasses
+import gc
+import logging
 
 from mpi4py import MPI
 
+import cffi
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from boxes import wave_in_box
+from dolfinx import common, fem
 from flows import perturbed_mesh, smooth_flow, velocity_error
+from petsc4py import PETSc
 from plain_stokes import dirichlet, solve, taylor_hood
 
 import dolfinx_eqflux as eqflux
@@ -68,3 +74,51 @@ def test_a_stress_out_of_equilibrium_is_no_guarantee(solution, monkeypatch):
     estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0)
     assert not estimate.guaranteed
     assert "not in equilibrium" in estimate.notes[0]
+
+
+def test_phases_are_reported(solution, caplog):
+    u_h, p_h, flow = solution
+    with caplog.at_level(logging.INFO, "dolfinx_eqflux"):
+        eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0)
+    assert "estimate_error: equilibrate the stress" in caplog.messages
+    assert common.timing("eqflux: equilibrate the stress")[0] > 0
+
+
+@pytest.mark.serial
+def test_a_new_mesh_compiles_nothing(monkeypatch):
+    def estimate(n):
+        msh = perturbed_mesh(WORLD, 2, n)
+        x = ufl.variable(ufl.SpatialCoordinate(msh))
+        f = ufl.perp(ufl.diff(ufl.sin(x[0] * x[1]), x))
+        problem = {"nu": 1, "boundary": [eqflux.Dirichlet(f)]}
+        solution = eqflux.solve_stokes(msh, f, pair="P2B", **problem)
+        return eqflux.estimate_error(*solution, f, **problem)
+
+    first = estimate(3)
+    monkeypatch.setattr(cffi.FFI, "compile", lambda *_, **__: pytest.fail("A form was compiled."))
+    assert estimate(4).bound < first.bound
+
+
+def test_no_communicator_leaks():
+    """MPICH has 2,048 of them. Each kind of solve must leave as many free as it found."""
+
+    def free_communicators():
+        gc.collect()
+        PETSc.garbage_cleanup(WORLD)
+        copies = []
+        with contextlib.suppress(MPI.Exception):
+            while len(copies) < 3000:
+                copies.append(MPI.COMM_SELF.Dup())
+        for copy in copies:
+            copy.Free()
+        return len(copies)
+
+    box = wave_in_box(WORLD, "DTSS", 3, tilt=0.4)
+    problem, counts = {"f": box.flow.f, "nu": 1.0, "boundary": box.boundary}, []
+    for _ in range(3):
+        u_h, p_h = eqflux.solve_stokes(box.msh, pair="TH", **problem)
+        u_h.x.array[:] *= 0.9
+        for method in ("local", "global", "classical"):
+            eqflux.estimate_error(u_h, p_h, method=method, **problem)
+        counts.append(free_communicators())
+    assert counts[2] >= counts[1]

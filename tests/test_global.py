@@ -14,7 +14,7 @@ from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
-from dolfinx_eqflux.equilibration.least_stress import equilibrate_globally
+from dolfinx_eqflux.equilibration.least_stress import least_stress
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.estimate import estimate_error
 from dolfinx_eqflux.problem.problem import create_problem
@@ -33,6 +33,11 @@ def solved(name, run):
     expected = data["runs"][run]
     f = smooth_flow(msh, expected["nu"]).f
     return (*solve_stokes(msh, f, nu=expected["nu"], pair=data["pair"]), f), data["order"], expected
+
+
+def from_forms(problem, mcs):
+    stress = least_stress(problem.u_h, problem.p_h, problem.f, nu=problem.nu, mcs=mcs)
+    return problem.cells.project(stress, problem.order, 2 * problem.order) / problem.nu
 
 
 def stress_term(problem, stress):
@@ -58,7 +63,7 @@ def test_reference_bound(name, run, method):
 def test_reference_stress_from_ufl_forms(name, run, method):
     solution, _, expected = solved(name, run)
     problem = create_problem(*solution, expected["nu"])
-    stress = equilibrate_globally(problem, mcs=method == "mcs")
+    stress = from_forms(problem, mcs=method == "mcs")
     assert stress_term(problem, stress) == pytest.approx(expected["stress"][method], rel=1e-6)
 
 
@@ -77,10 +82,15 @@ def terms_of_scaled_flow(msh, length, nu):
     p_h = fem.Function(fem.functionspace(msh, ("DG", 0)))
     f = fem.Function(u_h.function_space)
     u_h.interpolate(lambda x: np.sin(np.pi * x[:2] / length) * np.sin(np.pi * x[1::-1] / length))
+    msh.topology.create_connectivity(1, 2)
+    walls = fem.locate_dofs_topological(
+        u_h.function_space, 1, mesh.exterior_facet_indices(msh.topology)
+    )
+    u_h.x.array.reshape(-1, 2)[walls] = 0.0
     p_h.interpolate(lambda x: nu / length * np.cos(2 * np.pi * x[0] / length))
     f.interpolate(lambda x: nu / length**2 * np.cos(2 * np.pi * x[1::-1] / length))
     problem = create_problem(u_h, p_h, f, nu)
-    stresses = [equilibrate_globally(problem, mcs=mcs) for mcs in (False, True)]
+    stresses = [from_forms(problem, mcs=mcs) for mcs in (False, True)]
     classical = (
         equilibrate_classically(problem, HatResidual(problem))[1],
         oscillation(problem, "classical", 0.0).cells,

@@ -13,7 +13,7 @@ from flows import smooth_flow
 from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
 
 import dolfinx_eqflux as eqflux
-from dolfinx_eqflux.patches import solver
+from dolfinx_eqflux.patches import problems
 
 WORLD = MPI.COMM_WORLD
 PAPER = {"constants": "unit", "inf_sup": 0.3}
@@ -123,9 +123,8 @@ def test_awkward_patches_give_the_serial_result(arrays, ghost_mode):
     assert_equilibrated(serial.stress, f, 2)
 
 
-def test_small_chunks_and_no_memory_change_nothing(monkeypatch):
+def test_small_chunks_change_nothing(monkeypatch):
     solution = solved(shuffled_mesh(WORLD, 2, 4, 0, mesh.GhostMode.none), "TH")
     expected = eqflux.estimate_error(*solution, nu=1.0).bound
-    monkeypatch.setattr(solver, "_CHUNK_BYTES", 2**15)
-    monkeypatch.setattr(solver, "_BUDGET_BYTES", 0)
+    monkeypatch.setattr(problems, "_CHUNK_BYTES", {2: 2**12})
     assert eqflux.estimate_error(*solution, nu=1.0).bound == pytest.approx(expected, rel=1e-10)

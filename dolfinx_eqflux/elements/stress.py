@@ -18,9 +18,9 @@ from ufl.pullback import AbstractPullback
 
 from dolfinx_eqflux.private import RenamedElement
 
-__all__ = ["stress_element"]
+__all__ = ["HIGHEST_ORDER", "stress_element"]
 
-_HIGHEST_DEGREE = {"triangle": 4, "tetrahedron": 3}
+HIGHEST_ORDER = {"triangle": 4, "tetrahedron": 3}
 _ROTATIONS = {
     2: np.array([[0.0, -1.0], [1.0, 0.0]]),
     3: 1 / 3 + np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]) / np.sqrt(3),
@@ -49,12 +49,12 @@ def stress_element(cell: str | basix.CellType | ufl.Cell, degree: int) -> ufl.Ab
         name = cell
     else:
         raise TypeError(f"cell must be a name, a Basix cell type or a UFL cell, not {cell!r}.")
-    if name not in _HIGHEST_DEGREE:
+    if name not in HIGHEST_ORDER:
         raise ValueError(f"cell must be 'triangle' or 'tetrahedron', not {name!r}.")
     if isinstance(degree, bool) or not isinstance(degree, numbers.Integral):
         raise TypeError(f"degree must be an integer, not {degree!r}.")
-    if not 1 <= degree <= _HIGHEST_DEGREE[name]:
-        raise ValueError(f"degree must be 1 to {_HIGHEST_DEGREE[name]} on a {name}, not {degree}.")
+    if not 1 <= degree <= HIGHEST_ORDER[name]:
+        raise ValueError(f"degree must be 1 to {HIGHEST_ORDER[name]} on a {name}, not {degree}.")
     return _StressElement(
         _reference_element(basix.CellType[name], int(degree)), "nt-continuous stress"
     )

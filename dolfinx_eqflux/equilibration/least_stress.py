@@ -20,15 +20,38 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.petsc import solve_forms
-from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.problem.problem import Problem, create_problem
 from dolfinx_eqflux.problem.simplices import Simplices
 
-__all__ = ["equilibrate_globally"]
+__all__ = ["least_stress"]
 
 
-def equilibrate_globally(
-    problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None = None
-) -> np.ndarray:
+def least_stress(
+    u_h: fem.Function,
+    p_h: fem.Function,
+    f: Any,
+    *,
+    nu: float | fem.Constant,
+    mcs: bool = False,
+    order: int | None = None,
+    quadrature_degree: int | None = None,
+    petsc_options: dict[str, Any] | None = None,
+) -> fem.Function:
+    """The stress of ``method="global"``, from UFL forms, with walls all round. Collective.
+
+    It is the plain statement of the method, and many times slower than ``estimate_error``, whose
+    arguments it shares. With ``mcs`` it is the MCS Stokes stress between no-slip walls.
+
+    Returns:
+        The stress, near nu ∇u, as a tensor DG function.
+    """
+    problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree)
+    return problem.cells.to_function(
+        problem.nu * _solve(problem, mcs, petsc_options), problem.order
+    )
+
+
+def _solve(problem: Problem, mcs: bool, petsc_options: dict[str, Any] | None) -> np.ndarray:
     """The Legendre coefficients (n, modes, d, d) of the least or the MCS stress, over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
     cell = msh.basix_cell()

@@ -8,8 +8,7 @@ from dolfinx_eqflux.elements.polynomials import padded
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.equilibration.residual import deviator, patch_residuals
-from dolfinx_eqflux.patches.problems import PatchProblems
-from dolfinx_eqflux.patches.solver import PRIVATE
+from dolfinx_eqflux.patches.problems import OUTER, PatchProblems
 from dolfinx_eqflux.patches.sweeps import minimise
 from dolfinx_eqflux.patches.topology import Patches, facet_masks
 from dolfinx_eqflux.problem.problem import Problem
@@ -46,11 +45,10 @@ def equilibrate_locally(
 
 def _patch_problems(problem: Problem, patches: Patches, hybrid: HybridCells) -> PatchProblems:
     """A member's dofs are all of its cell's: the bubbles, the outer facet, the inner facets."""
-    dim, bubbles = hybrid.dim, np.arange(hybrid.tables.num_bubbles)
+    dim = hybrid.dim
     facets = hybrid.by_facet(np.arange(len(hybrid.tables.outflow))).reshape(dim + 1, -1)
-    orders = [np.r_[bubbles, facets[i], np.delete(facets, i, 0).ravel()] for i in range(dim + 1)]
-    private = len(bubbles) + facets.shape[1]
-    entities = np.r_[np.full(private, PRIVATE), np.repeat(facet_masks(dim), facets.shape[1])]
+    orders = [np.r_[facets[i], np.delete(facets, i, 0).ravel()] for i in range(dim + 1)]
+    entities = np.repeat(np.r_[OUTER, facet_masks(dim)], facets.shape[1])
     boundary, freedom = problem.boundary, None
     if boundary.slips.exists:
         freedom = np.tile(np.eye(dim), (patches.num_owned, dim + 1, facets.shape[1] // dim, 1, 1))

@@ -6,15 +6,20 @@ so gradients map as J G̃ J⁻¹. Tensors are coefficients in an orthonormal ref
 √det J, so that their L² norm is Euclidean.
 """
 
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dolfinx_eqflux.patches.kernels import kernel
+from dolfinx_eqflux.patches.tiles import kernel
 from dolfinx_eqflux.problem.simplices import adjugates
 
 __all__ = ["CellGradients", "GradientTables"]
+
+# Tensors pass through the reference cell in chunks of this many numbers, which stay in cache.
+_CHUNK = 2**16
 
 
 @dataclass(frozen=True)
@@ -33,14 +38,14 @@ class GradientTables:
 
     @cached_property
     def stiffness(self) -> np.ndarray:
-        """(G, G) for each pair of entries of JᵀJ and of its inverse: (pairs², dofs²)."""
+        """(G, G) for each pair of entries of JᵀJ and of its inverse: (pairs², dofs, dofs)."""
         products = np.tensordot(self.gradient, self.gradient, (0, 0))
         dim = len(products)
         pairs = np.zeros((dim * (dim + 1) // 2, dim, dim))
         for pair, i, j in zip(pairs, *np.triu_indices(dim), strict=True):
             pair[i, j] = pair[j, i] = 1
         table = np.einsum("pac,qbd,abxcdy->pqxy", pairs, pairs, products, optimize=True)
-        return table.reshape(len(pairs) ** 2, -1)
+        return table.reshape(-1, *table.shape[2:])
 
 
 class CellGradients:
@@ -55,31 +60,54 @@ class CellGradients:
         self._shape = (0,) * self.dim
         self._table = space.gradient.reshape(-1, len(space.outflow))
 
-    def push(self, reference: np.ndarray) -> np.ndarray:
-        """Map reference gradients (n, modes d d) to the cells: (n, modes, d, d)."""
-        tensors = reference.reshape(len(reference), *self.space.gradient.shape[:3])
-        return _sandwich(self.jacobians * self.roots, tensors, self.inverses, self._shape)
+    def first(self, count: int) -> "CellGradients":
+        """The operators on the first cells; they share this one's arrays."""
+        part = copy.copy(self)
+        for name in ("jacobians", "inverses", "determinants", "roots"):
+            setattr(part, name, getattr(self, name)[:count])
+        return part
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(n, pairs²): times the space's ``stiffness``, they give (G, G) on reference dofs."""
+        i, j = np.triu_indices(self.dim)
+        metric = (self.jacobians[:, :, i] * self.jacobians[:, :, j]).sum(axis=1)
+        inverse = (self.inverses[:, i] * self.inverses[:, j]).sum(axis=2)
+        metric *= self.determinants[:, None]
+        return (metric[:, :, None] * inverse[:, None]).reshape(-1, len(i) ** 2)
+
+    def push(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Map the reference gradients coefficients @ table to the cells: (n, modes, d, d)."""
+        result = np.empty((len(coefficients), *self.space.gradient.shape[:3]))
+        for rows in self._chunks():
+            tensors = result[rows]
+            np.matmul(coefficients[rows], table, out=tensors.reshape(len(tensors), -1))
+            _sandwich(
+                self.jacobians[rows] * self.roots[rows], tensors, self.inverses[rows], self._shape
+            )
+        return result
 
     def gradient(self, dofs: np.ndarray) -> np.ndarray:
         """The gradient (n, modes, d, d) of dofs (n, dofs)."""
         mapped = self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]
-        return self.push(mapped @ self._table.T)
+        return self.push(mapped, self._table.T)
 
     def boundary_gradient(self, values: np.ndarray) -> np.ndarray:
         """The gradient of the field with these vectors (n, nodes, d) and no bubbles."""
         mapped = (values @ self.inverses.mT).reshape(len(values), -1)
-        return self.push(mapped @ self._table[:, self.space.num_bubbles :].T)
+        return self.push(mapped, self._table[:, self.space.num_bubbles :].T)
 
     def test_tensor(self, tensors: np.ndarray) -> np.ndarray:
         """(tensors, G) for each dof: the transpose of ``gradient``."""
-        reference = _sandwich(
-            _transposed(self.jacobians) * self.roots,
-            np.ascontiguousarray(tensors),
-            _transposed(self.inverses),
-            self._shape,
-        )
-        flat = reference.reshape(len(tensors), len(self._table))
-        return self._mapped((flat @ self._table)[:, None], self.inverses)[:, 0]
+        result = np.empty((len(tensors), 1, self._table.shape[1]))
+        for rows in self._chunks():
+            left, reference = (
+                _transposed(self.jacobians[rows] * self.roots[rows]),
+                tensors[rows].copy(),
+            )
+            _sandwich(left, reference, _transposed(self.inverses[rows]), self._shape)
+            np.matmul(reference.reshape(len(reference), -1), self._table, out=result[rows, 0])
+        return self._mapped(result, self.inverses)[:, 0]
 
     def outflow(self, cells: np.ndarray) -> np.ndarray:
         """The net flux of each dof out of some cells: (cells, dofs)."""
@@ -88,14 +116,15 @@ class CellGradients:
 
     def stiffness(self, cells: np.ndarray) -> np.ndarray:
         """(G, G) on some cells: (cells, dofs, dofs)."""
-        jacobians, inverses = self.jacobians[cells], self.inverses[cells]
-        i, j = np.triu_indices(self.dim)
-        metric = (_transposed(jacobians) @ jacobians)[:, i, j] * self.determinants[cells, None]
-        inverse_metric = (inverses @ _transposed(inverses))[:, i, j]
-        weights = (metric[:, :, None] * inverse_metric[:, None]).reshape(len(cells), -1)
-        size = len(self.space.outflow)
-        reference = (weights @ self.space.stiffness).reshape(-1, size, size)
+        inverses, reference = (
+            self.inverses[cells],
+            np.tensordot(self.weights[cells], self.space.stiffness, 1),
+        )
         return self._mapped(_transposed(self._mapped(reference, inverses)), inverses)
+
+    def _chunks(self) -> Iterator[slice]:
+        step = max(32, _CHUNK // len(self._table))
+        return (slice(start, start + step) for start in range(0, len(self.jacobians), step))
 
     def _mapped(self, dofs: np.ndarray, maps: np.ndarray) -> np.ndarray:
         _map_vectors(dofs, maps, self.space.num_bubbles, self._shape)
@@ -105,23 +134,28 @@ class CellGradients:
 @kernel
 def _sandwich(
     left: np.ndarray, tensors: np.ndarray, right: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    """left[c] @ tensors[c, m] @ right[c]. Only the length d of ``shape`` matters: as part of the
-    type, it lets the compiler unroll the loops."""
+) -> None:
+    """In place, tensors[c, m] ← left[c] @ tensors[c, m] @ right[c].
+
+    Only the length d of ``shape`` matters: as part of the type, it lets the compiler unroll.
+    """
     dim = len(shape)
-    result = np.empty_like(tensors)
+    flat, half = tensors.reshape(-1), np.empty(dim * dim)
     for cell in range(tensors.shape[0]):
         for mode in range(tensors.shape[1]):
+            at = (cell * tensors.shape[1] + mode) * dim * dim
             for i in range(dim):
                 for j in range(dim):
                     total = 0.0
                     for a in range(dim):
-                        for b in range(dim):
-                            total += (
-                                left[cell, i, a] * tensors[cell, mode, a, b] * right[cell, b, j]
-                            )
-                    result[cell, mode, i, j] = total
-    return result
+                        total += left[cell, i, a] * flat[np.uint64(at + a * dim + j)]
+                    half[i * dim + j] = total
+            for i in range(dim):
+                for j in range(dim):
+                    total = 0.0
+                    for a in range(dim):
+                        total += half[i * dim + a] * right[cell, a, j]
+                    flat[np.uint64(at + i * dim + j)] = total
 
 
 @kernel

@@ -35,6 +35,8 @@ class Halo:
 
     def forward(self, owned: np.ndarray) -> np.ndarray:
         """Extend an array on the own cells by its rows on the copies."""
+        if not (self.shared or self.copies):
+            return np.ascontiguousarray(owned)
         local = np.empty((self.num_local, *owned.shape[1:]), dtype=owned.dtype)
         local[: self._num_owned] = owned
         self._exchange(
@@ -44,8 +46,8 @@ class Halo:
         return local
 
     def reverse(self, local: np.ndarray) -> np.ndarray:
-        """Add the rows of all copies to their originals, and return the own rows."""
-        owned = local[: self._num_owned].copy()
+        """Add the rows of all copies to their originals, in place; return the own rows."""
+        owned = local[: self._num_owned]
         received = {rank: np.empty_like(owned[cells]) for rank, cells in self.shared.items()}
         self._exchange(
             {rank: np.ascontiguousarray(local[rows]) for rank, rows in self.copies.items()},

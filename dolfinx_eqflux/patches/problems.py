@@ -1,13 +1,25 @@
-"""Least-gradient problems on vertex patches, from cell data to cell data."""
+"""Least-gradient problems on vertex patches, from cell data to cell data.
+
+No factor is kept. In 3D they would take a megabyte for each vertex, and one that is used while it
+is still in the processor's cache costs little more than one fetched from memory.
+"""
+
+import itertools
 
 import numpy as np
 
 from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
-from dolfinx_eqflux.patches.kernels import kernel
-from dolfinx_eqflux.patches.solver import PRIVATE, PatchSolver
+from dolfinx_eqflux.patches.kernels import Cells, Layout, Members, solve_patches
+from dolfinx_eqflux.patches.numbering import number_tiles
+from dolfinx_eqflux.patches.tiles import TILE
 from dolfinx_eqflux.patches.topology import Patches
 
-__all__ = ["PatchProblems"]
+__all__ = ["OUTER", "PatchProblems"]
+
+OUTER = -1
+
+# By dimension, the members' matrices are formed in chunks of about this size.
+_CHUNK_BYTES = {2: 2**20, 3: 2**23}
 
 
 class PatchProblems:
@@ -16,15 +28,15 @@ class PatchProblems:
     Args:
         patches: The patches.
         space: The fields x and y.
-        orders: (d + 1, member dofs), for each vertex the cell's dofs that its patch uses.
-        entities: As for ``PatchSolver``.
-        freedom: (n, nodes, d, d), projectors onto the free directions of each vector among a
+        orders: (d + 1, m), for each vertex the dofs that its patch uses besides the bubbles.
+        entities: (m,), the entity of each: the patch's vertex and those of the d
+            others that this bit mask selects. Members share an entity's dofs in their order, and
+            those in a wall are zero. ``OUTER`` is the facet opposite the vertex. It is free,
+            unless both it and the vertex are on a wall.
+        freedom: (n, vectors, d, d), projectors onto the free directions of each vector among a
             cell's dofs, where slip facets hold some.
-        floating: (patches, d, d), projectors onto the constants among the fields. The first
-            shared vector of a patch's first member is held at zero in those directions.
-
-    Private dofs beyond the bubbles belong to the facet opposite the patch's vertex. They are free,
-    unless both that facet and the vertex are on a wall.
+        floating: (patches, d, d), projectors onto the constants among the fields. One vector of
+            each patch is held at zero in those directions.
     """
 
     def __init__(
@@ -36,135 +48,91 @@ class PatchProblems:
         freedom: np.ndarray | None = None,
         floating: np.ndarray | None = None,
     ) -> None:
-        self._patches, self._orders = patches, orders
-        self._owned = CellGradients(patches.jacobians[: patches.num_owned], space)
-        local, private = CellGradients(patches.jacobians, space), int((entities == PRIVATE).sum())
-        self._held = held = _HeldDirections(patches, space.num_bubbles, private, orders, freedom)
-        pinned = slice(private, private + local.dim)
+        self._patches, dim = patches, patches.jacobians.shape[1]
+        self._local = CellGradients(patches.jacobians, space)
+        self._owned = self._local.first(patches.num_owned)
+        self._freedom = (
+            np.empty((0, 0, dim, dim)) if freedom is None else patches.halo.forward(freedom)
+        )
+        self._floating = (
+            np.zeros((len(patches.on_wall), dim, dim)) if floating is None else floating
+        )
 
-        # No method: a reference cycle would keep the factors until the next garbage collection.
-        def blocks(members: slice) -> tuple[np.ndarray, np.ndarray]:
-            cells, index = np.unique(patches.cells[members], return_inverse=True)
-            corners = patches.corners[members]
-            matrices = _reorder(local.stiffness(cells), index, corners, orders)
-            fluxes = _to_members(local.outflow(cells)[:, None], index, corners, orders)
-            sizes = matrices[:, private, private].copy()
-            held.restrict_blocks(members, matrices, fluxes, sizes)
-            if floating is not None:
-                own = slice(*np.searchsorted(patches.offsets, [members.start, members.stop]))
-                firsts = patches.offsets[own] - members.start
-                matrices[firsts, pinned, pinned] += sizes[firsts, None, None] * floating[own]
-            return matrices, fluxes
+        self._layout, masks, entity_of = _tile(space.num_bubbles, orders, entities)
+        closed = patches.member_on_wall & patches.wall[patches.cells, patches.corners]
+        private = ~closed[:, None] | (np.arange(self._layout.num_private) >= self._layout.num_outer)
+        self._rows = number_tiles(
+            patches.offsets, patches.entity_numbers(masks), entity_of, private
+        )
 
-        self._solver = PatchSolver(patches, entities, blocks)
+        stiffness = np.pad(space.stiffness, ((0, 0), (0, 1), (0, 1)))  # Padding reads index -1.
+        a, b = np.triu_indices(self._layout.dofs.shape[1])
+        self._tables = [
+            np.ascontiguousarray(stiffness[:, dofs[a, :, None], dofs[b, None]]).reshape(
+                len(stiffness), -1
+            )
+            for dofs in self._layout.dofs
+        ]
+        step = max(1, _CHUNK_BYTES[dim] // self._tables[0][0].nbytes)
+        cuts = np.searchsorted(patches.offsets, np.arange(0, patches.offsets[-1], step))
+        self._cuts = np.unique([*cuts, len(patches.on_wall)]).astype(np.int64)
 
     def solve(self, residuals: np.ndarray, fluxes: np.ndarray | None = None) -> np.ndarray:
         """Σ_V Gx^V on the owned cells, for loads (n, d + 1 or 1, dofs) and fluxes (n, d + 1)."""
-        patches = self._patches
-        members = (patches.cells, patches.corners, self._orders)
-        loads = self._held.restrict(_to_members(patches.halo.forward(residuals), *members))
-        if fluxes is not None:
-            fluxes = patches.halo.forward(fluxes)[patches.cells, patches.corners]
-        sums = np.zeros((len(patches.vertices), residuals.shape[2]))
-        _add_to_cells(self._held.restrict(self._solver.solve(loads, fluxes)), *members, sums)
-        return self._owned.gradient(patches.halo.reverse(sums))
+        patches, local, halo = self._patches, self._local, self._patches.halo
+        cells = Cells(
+            local.inverses,
+            local.determinants,
+            local.space.outflow,
+            self._freedom,
+            halo.forward(residuals),
+            np.empty((0, 0)) if fluxes is None else halo.forward(fluxes),
+            np.zeros((len(patches.vertices), residuals.shape[2])),
+        )
+        longest = np.diff(patches.offsets[self._cuts]).max(initial=0)
+        matrices = np.empty((longest, self._tables[0].shape[1]))
+        for first, last in itertools.pairwise(self._cuts):
+            solve_patches(self._layout, cells, self._members(first, last, matrices))
+        return self._owned.gradient(halo.reverse(cells.sums))
 
     def project(self, tensors: np.ndarray) -> np.ndarray:
         """The sum of the orthogonal projections of ``tensors`` onto each patch's gradients."""
         return self.solve(self._owned.test_tensor(tensors)[:, None])
 
-
-class _HeldDirections:
-    """The projectors P onto the free dofs, for the few members that have others."""
-
-    def __init__(
-        self,
-        patches: Patches,
-        bubbles: int,
-        private: int,
-        orders: np.ndarray,
-        freedom: np.ndarray | None,
-    ) -> None:
-        dim = patches.jacobians.shape[1]
-        self._bubbles, outer, eye = bubbles, (private - bubbles) // dim, np.eye(dim)
-        nodes = (orders[:, bubbles::dim] - bubbles) // dim
-        closed = patches.member_on_wall & patches.wall[patches.cells, patches.corners] & (outer > 0)
-        if freedom is None:
-            self._members = np.flatnonzero(closed)
-            self._projectors = np.tile(eye, (len(self._members), nodes.shape[1], 1, 1))
-        else:
-            freedom = patches.halo.forward(freedom)
-            slips = (freedom != eye).any(axis=(1, 2, 3))
-            self._members = np.flatnonzero(closed | slips[patches.cells])
-            cells, corners = patches.cells[self._members], patches.corners[self._members]
-            self._projectors = freedom[cells[:, None], nodes[corners]]
-        self._projectors[:, :outer] = eye * ~closed[self._members, None, None, None]
-
-    def restrict(self, vectors: np.ndarray) -> np.ndarray:
-        """x ← Px, in place, for all members' vectors (members, dofs)."""
-        vectors[self._members] = self._apply(slice(None), vectors[self._members, :, None])[..., 0]
-        return vectors
-
-    def restrict_blocks(
-        self, members: slice, matrices: np.ndarray, fluxes: np.ndarray, sizes: np.ndarray
-    ) -> None:
-        """K ← PKP + size (1 - P) and c ← Pc, in place, for a slice of members."""
-        held = slice(*np.searchsorted(self._members, [members.start, members.stop]))
-        rows = self._members[held] - members.start
-        if len(rows) == 0:
-            return
-        diagonal = sizes[rows, None, None] * np.diag(np.arange(matrices.shape[1]) >= self._bubbles)
-        halved = self._apply(held, matrices[rows] - diagonal)
-        matrices[rows] = self._apply(held, halved.mT) + diagonal
-        before = fluxes[rows]
-        after = self._apply(held, before[..., None])[..., 0]
-        # Round-off must not pass for a constraint.
-        fluxes[rows] = after * (np.abs(after) > 1e-13 * np.abs(before).max(axis=1, keepdims=True))
-
-    def _apply(self, held: slice, columns: np.ndarray) -> np.ndarray:
-        result, projectors = columns.copy(), self._projectors[held]
-        vectors = result[:, self._bubbles :]
-        by_node = vectors.reshape(*projectors.shape[:3], columns.shape[2])
-        vectors[:] = (projectors @ by_node).reshape(vectors.shape)
-        return result
+    def _members(self, first: int, last: int, matrices: np.ndarray) -> Members:
+        """The members of a range of patches, with their matrices written into ``matrices``."""
+        patches = self._patches
+        chunk = slice(patches.offsets[first], patches.offsets[last])
+        cells, corners = patches.cells[chunk], patches.corners[chunk]
+        places, end = np.empty_like(cells), 0
+        for corner, table in enumerate(self._tables):
+            chosen = np.flatnonzero(corners == corner)
+            start, end = end, end + len(chosen)
+            places[chosen] = np.arange(start, end)
+            np.matmul(self._local.weights[cells[chosen]], table, out=matrices[start:end])
+        return Members(
+            patches.offsets[first : last + 1] - chunk.start,
+            cells,
+            corners,
+            self._rows[chunk],
+            self._floating[first:last],
+            matrices.reshape(len(matrices), -1, TILE, TILE),
+            places,
+        )
 
 
-@kernel
-def _to_members(
-    values: np.ndarray, cells: np.ndarray, corners: np.ndarray, orders: np.ndarray
-) -> np.ndarray:
-    """From (cells, d + 1 or 1, dofs) to (members, dofs)."""
-    result = np.empty((len(cells), orders.shape[1]))
-    for member in range(len(cells)):
-        cell, corner = cells[member], corners[member]
-        row = corner % values.shape[1]
-        for j in range(orders.shape[1]):
-            result[member, j] = values[cell, row, np.uint64(orders[corner, j])]
-    return result
+def _tile(
+    bubbles: int, orders: np.ndarray, entities: np.ndarray
+) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """The layout; the shared entities' masks; and which of them each shared tile belongs to."""
 
+    def tiled(dofs: np.ndarray, spare: int = 0) -> np.ndarray:
+        padding = spare + -(dofs.shape[1] + spare) % TILE
+        return np.pad(dofs, ((0, 0), (0, padding)), constant_values=-1).reshape(len(dofs), -1, TILE)
 
-@kernel
-def _add_to_cells(
-    values: np.ndarray, cells: np.ndarray, corners: np.ndarray, orders: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add (members, dofs) to ``sums`` (cells, dofs)."""
-    for member in range(len(cells)):
-        cell, corner = cells[member], corners[member]
-        for j in range(orders.shape[1]):
-            sums[cell, np.uint64(orders[corner, j])] += values[member, j]
-
-
-@kernel
-def _reorder(
-    matrices: np.ndarray, cells: np.ndarray, corners: np.ndarray, orders: np.ndarray
-) -> np.ndarray:
-    """From (cells, dofs, dofs) to (members, dofs, dofs)."""
-    size = orders.shape[1]
-    result = np.empty((len(cells), size, size))
-    for member in range(len(cells)):
-        cell, corner = cells[member], corners[member]
-        for i in range(size):
-            row = np.uint64(orders[corner, i])
-            for j in range(size):
-                result[member, i, j] = matrices[cell, row, np.uint64(orders[corner, j])]
-    return result
+    outer, masks = tiled(orders[:, entities == OUTER]), np.unique(entities[entities != OUTER])
+    inner = tiled(np.tile(np.arange(bubbles), (len(orders), 1)), spare=int(outer.size > 0))
+    shared = [tiled(orders[:, entities == mask]) for mask in masks]
+    dofs = np.concatenate([outer, inner, *shared], axis=1).astype(np.int64)
+    entity_of = np.repeat(np.arange(len(masks)), [part.shape[1] for part in shared])
+    return Layout(dofs, outer.shape[1], outer.shape[1] + inner.shape[1], bubbles), masks, entity_of

@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_eqflux.patches.tiles import kernel
+
 __all__ = ["minimise"]
 
 _logger = logging.getLogger(__name__)
@@ -29,7 +31,7 @@ def minimise(
     """Lower the norm over ``start`` plus corrections. Each iterate is admissible and no worse.
 
     Args:
-        start: An admissible field on the owned cells.
+        start: An admissible field on the owned cells. It is overwritten.
         project: Gives the sum of the patches' orthogonal projections onto their corrections.
         comm: The communicator.
         sweeps: The most sweeps to run; ``None`` runs them while they pay.
@@ -39,18 +41,27 @@ def minimise(
     def inner(a: np.ndarray, b: np.ndarray) -> float:
         return comm.allreduce(float(np.vdot(a, b)))
 
-    x, direction, previous = start, np.zeros_like(start), np.inf
+    x, direction, previous = start, None, np.inf
     energy = inner(x, x)
     for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
         projected = project(x)
         slope = inner(projected, x)
         if not slope > _STAGNANT * energy:
             break
-        direction = projected + slope / previous * direction
-        previous = slope
-        x = x - inner(direction, x) / inner(direction, direction) * direction
+        if direction is not None:
+            _add(projected, slope / previous, direction)
+        direction, previous = projected, slope
+        _add(x, -inner(direction, x) / inner(direction, direction), direction)
         before, energy = energy, inner(x, x)
         _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energy)
         if sweeps is None and energy + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
             break
     return x
+
+
+@kernel
+def _add(a: np.ndarray, factor: float, b: np.ndarray) -> None:
+    """a += factor b, with no array in between: these are the largest of the whole estimate."""
+    targets, values = a.reshape(-1), b.reshape(-1)
+    for i in range(len(targets)):
+        targets[i] += factor * values[i]

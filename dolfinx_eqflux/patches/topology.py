@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_eqflux.patches.halo import Halo
-from dolfinx_eqflux.patches.kernels import number_entities
+from dolfinx_eqflux.patches.numbering import number_entities
 from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Patches", "build_patches", "facet_masks"]

@@ -13,7 +13,6 @@ from dolfinx_eqflux.problem.sampling import is_polynomial
 from dolfinx_eqflux.problem.simplices import adjugates
 
 __all__ = [
-    "HIGHEST_ORDER",
     "as_vector",
     "as_viscosity",
     "check_choice",
@@ -23,8 +22,6 @@ __all__ = [
     "require",
     "worst_place",
 ]
-
-HIGHEST_ORDER = {2: 4, 3: 3}
 
 
 def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:

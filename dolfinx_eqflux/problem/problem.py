@@ -12,11 +12,11 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux.elements.polynomials import constant_mode, derivatives, num_modes, padded
+from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
 from dolfinx_eqflux.problem.bcs import read_bcs
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.fields import (
-    HIGHEST_ORDER,
     as_vector,
     as_viscosity,
     check_count,
@@ -121,7 +121,7 @@ def create_problem(
     viscosity, force = as_viscosity(nu), as_vector("f", f, msh)
     check_count("order", order, 1)
     check_count("quadrature_degree", quadrature_degree, 1)
-    velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.dim]
+    velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.cell_name()]
     if order is None:
         pressure_degree = p_h.ufl_element().embedded_superdegree
         order = max(1, min(complete_degree(velocity), pressure_degree + 1, highest))

@@ -57,10 +57,10 @@ def lift_divergence(
     solver = PatchProblems(patches, tables, tables.orders, tables.entities, mismatch.freedom)
 
     # Cell interiors take all of the divergence but its mean. The patches carry the means away.
-    start = operators.push(source @ tables.lifting)
+    start = operators.push(source, tables.lifting)
     residuals = np.stack(
         [
-            -operators.test_tensor(operators.push(source @ (product @ tables.lifting)))
+            -operators.test_tensor(operators.push(source, product @ tables.lifting))
             for product in tables.hat_products
         ],
         axis=1,
@@ -84,6 +84,7 @@ def lift_divergence(
     tolerance = _NEGLIGIBLE * np.hypot(size, scale)
     fluxes = _balanced(problem, moments, outflows, tolerance, petsc_options)
     start += solver.solve(residuals, fluxes)
+    del residuals  # The sweeps need the room.
     gradient = minimise(start, solver.project, problem.comm, sweeps, scale)
 
     left = np.einsum("nmii->nm", gradient) - source @ tables.restriction.T * operators.roots[:, 0]

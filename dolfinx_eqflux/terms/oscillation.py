@@ -112,10 +112,10 @@ class _Terms:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.cells, self.order = problem, problem.cells, problem.order
         self.constants = oscillation_constants(self.cells.dim, self.order)
-        self.maps = self.cells.jacobians @ np.linalg.inv(regular_jacobian(self.cells.dim))
-        stretches = np.linalg.svd(self.maps, compute_uv=False)
-        self.condition = stretches[:, 0] / stretches[:, -1]
-        self.determinants = stretches.prod(axis=1)
+        regular = regular_jacobian(self.cells.dim)
+        self.maps = np.tensordot(self.cells.jacobians, np.linalg.inv(regular), 1)
+        self.determinants = self.cells.determinants / np.linalg.det(regular)
+        self.condition = _condition_numbers(self.maps)
         self.tractions = TractionTerms(problem) if problem.boundary.openings.exists else None
 
     def cell(self, f: Expr, constants: str) -> np.ndarray:
@@ -195,3 +195,11 @@ class _Terms:
             else:
                 coarse = fine = norms(expr, degree, max(1, 2 * exact))
             return np.array([fine, np.abs(fine - coarse)]) / self.problem.nu
+
+
+def _condition_numbers(maps: np.ndarray) -> np.ndarray:
+    if maps.shape[1] == 3:
+        return np.linalg.cond(maps)
+    # A plane map is a rotation plus a reflection, each scaled.
+    (a, b), (c, d) = maps.transpose(1, 2, 0)
+    return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) ** 2 / (4 * np.abs(a * d - b * c))

@@ -13,7 +13,6 @@ import numpy as np
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre
 from dolfinx_eqflux.patches.gradients import GradientTables
-from dolfinx_eqflux.patches.solver import PRIVATE
 from dolfinx_eqflux.terms.constants import regular_jacobian
 
 __all__ = ["SplitTables", "split_tables"]
@@ -31,8 +30,8 @@ class SplitTables(GradientTables):
         lifting: (N, modes d d), the gradient of a field that vanishes on the boundary and whose
             divergence is the mode less its mean.
         hat_products: (d + 1, N, N), the projection of φ_V times a mode.
-        orders: (d + 1, member dofs), the dofs that do not vanish opposite each vertex.
-        entities: (member dofs,), their entities, as ``PatchSolver`` takes them.
+        orders: (d + 1, member dofs), the boundary dofs that do not vanish opposite each vertex.
+        entities: (member dofs,), their entities, as ``PatchProblems`` takes them.
     """
 
     restriction: np.ndarray
@@ -98,8 +97,8 @@ def split_tables(dim: int, degree: int) -> SplitTables:
         restriction,
         (lift @ restriction).reshape(-1, len(cell_modes)).T.copy(),
         np.einsum("qv,mq,nq->vmn", hats(points), cell_modes * weights, cell_modes),
-        np.array([np.r_[np.arange(num_bubbles), num_bubbles + dofs] for dofs, _ in members]),
-        np.r_[np.full(num_bubbles, PRIVATE), members[0][1]],
+        np.array([num_bubbles + dofs for dofs, _ in members]),
+        members[0][1],
     )
 
 

@@ -1,0 +1,153 @@
+"""One measurement in a process of its own, printed as JSON. run.py calls it."""
+
+import ctypes
+import gc
+import json
+import re
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+import dolfinx_eqflux as eqflux
+from dolfinx_eqflux.patches.halo import Halo
+from dolfinx_eqflux.problem.simplices import Simplices
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+from flows import perturbed_mesh, smooth_flow  # noqa: E402
+from plain_stokes import dirichlet, solve, taylor_hood  # noqa: E402
+
+COMM = MPI.COMM_WORLD
+VARIANTS = {
+    "default": {},
+    "paper": {"sweeps": 0, "constants": "unit", "inf_sup": 0.3},
+    "global": {"method": "global"},
+}
+
+
+class Setting:
+    """The smooth flow on a perturbed mesh with n cells a side."""
+
+    def __init__(self, dim: int, n: int) -> None:
+        self.msh = perturbed_mesh(COMM, dim, n)
+        self.flow = smooth_flow(self.msh, 1.0)
+
+    def solve(self) -> None:
+        """Set up, assemble and solve Taylor-Hood with MUMPS."""
+        space = taylor_hood(self.msh)
+        self.w = solve(space, self.flow.f, [dirichlet(space.sub(0))])
+
+    def interpolate(self) -> None:
+        """Stand in for a solve that would not fit. It is no Galerkin solution, so it costs more."""
+        self.w = fem.Function(taylor_hood(self.msh))
+        for part, exact in zip(self.w.split(), (self.flow.u, self.flow.p), strict=True):
+            part.interpolate(
+                fem.Expression(exact, part.function_space.element.interpolation_points)
+            )
+
+    def run(self, name: str = "default") -> None:
+        """The solve, or the whole public call on its solution."""
+        if name == "solve":
+            self.solve()
+        else:
+            eqflux.estimate_error(*self.w.split(), self.flow.f, nu=1.0, **VARIANTS[name])
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    """The wall time of the slowest rank."""
+    COMM.barrier()
+    start = time.perf_counter()
+    call()
+    return COMM.allreduce(time.perf_counter() - start, op=MPI.MAX)
+
+
+def gibibytes(name: str) -> float:
+    """An entry of Linux's report on this process."""
+    return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+
+
+def resident() -> float:
+    """The memory in use, after all that is free has been given back."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return gibibytes("VmRSS")
+
+
+def warmed(dim: int, n: int, names: list[str]) -> Setting:
+    """A setting whose forms and kernels are compiled and loaded."""
+    small = Setting(dim, 4)
+    for name in ("solve", *names):
+        small.run(name)
+    return Setting(dim, n)
+
+
+def cost(dim: int, n: int, repeats: int = 1, *names: str) -> dict[str, dict[str, float]]:
+    """For each call, the best time and the peak of the memory that it adds. Calls take turns."""
+    setting, times, memory = warmed(dim, n, list(names)), dict[str, float](), dict[str, float]()
+    if "solve" not in names:
+        setting.interpolate()
+    for _ in range(repeats):
+        for name in names:
+            if name not in memory:
+                before = resident()
+                Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+            times[name] = min(times.get(name, float("inf")), seconds(partial(setting.run, name)))
+            memory.setdefault(name, gibibytes("VmHWM") - before)
+    return {"seconds": times, "memory": memory}
+
+
+def first_call(dim: int) -> float:
+    """The time of this process's first estimate."""
+    setting = Setting(dim, 4)
+    setting.solve()
+    return seconds(setting.run)
+
+
+def leak(count: int) -> float:
+    """The growth of the memory, in MiB, over estimates on new meshes, after a tenth as many."""
+    for step in range(count + count // 10):
+        if step == count // 10:
+            before = resident()
+        setting = Setting(2, 16)
+        setting.interpolate()
+        setting.run("global" if step % 2 else "default")
+    return (resident() - before) * 2**10
+
+
+def traffic(dim: int, n: int) -> dict[str, int]:
+    """What the busiest rank holds and sends in one default estimate."""
+    setting, counts = Setting(dim, n), Counter[str]()
+    setting.solve()
+    exchange, share = Halo._exchange, Simplices.share
+
+    def counted_exchange(halo: Halo, outgoing: dict, incoming: dict) -> None:
+        counts.update(messages=len(outgoing), bytes=sum(data.nbytes for data in outgoing.values()))
+        counts["halo"] = sum(
+            rows.stop - rows.start for rows in getattr(halo, "copies", {}).values()
+        )
+        counts["neighbours"] = len(outgoing.keys() | incoming.keys())
+        exchange(halo, outgoing, incoming)
+
+    def counted_share(vector: Any) -> None:
+        counts["scatters"] += 2
+        share(vector)
+
+    Halo._exchange, Simplices.share = counted_exchange, staticmethod(counted_share)
+    setting.run()
+    counts["cells"] = setting.msh.topology.index_map(dim).size_local
+    names = ("cells", "halo", "neighbours", "messages", "bytes", "scatters")
+    return {name: COMM.allreduce(int(counts[name]), op=MPI.MAX) for name in names}
+
+
+if __name__ == "__main__":
+    task = {task.__name__: task for task in (cost, first_call, leak, traffic)}[sys.argv[1]]
+    result = task(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))
+    if COMM.rank == 0:
+        print(json.dumps(result))
