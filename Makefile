@@ -5,7 +5,7 @@ export UCX_TLS ?= self,sm,tcp
 BIN := .venv/bin
 RANKS ?= 3
 
-.PHONY: setup demo test paper benchmark package
+.PHONY: setup demo test test-long test-rest paper benchmark package
 
 setup: .venv/installed
 
@@ -16,12 +16,24 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/python demos/demo_square.py
 
+# The two groups of tests run side by side, so each has caches of its own.
+LONG := XDG_CACHE_HOME=$(CURDIR)/.cache/long NUMBA_CACHE_DIR=$(CURDIR)/.cache/long
+REST := XDG_CACHE_HOME=$(CURDIR)/.cache/rest NUMBA_CACHE_DIR=$(CURDIR)/.cache/rest
+PYTEST := $(BIN)/python -m pytest -q -p no:cacheprovider
+
 test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest -q
-	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider -m "not serial"
+	$(MAKE) --jobs=2 --output-sync --no-print-directory test-long test-rest
+	$(LONG) $(BIN)/mpirun -n 2 $(PYTEST) -m "long and not serial"
+	$(REST) $(BIN)/mpirun -n $(RANKS) $(PYTEST) -m "not long and not serial"
+
+test-long: setup
+	$(LONG) $(PYTEST) -m long
+
+test-rest: setup
+	$(REST) $(PYTEST) -m "not long"
 
 paper: setup
 	$(BIN)/python demos/paper.py

@@ -30,6 +30,7 @@ def efficiencies(box, pair, *variants):
 
 
 @pytest.mark.parametrize("kinds", ["DDDD", "DTSS", "SSSS", "TTTT", "TTSS", "DTSSSD", "TTSSST"])
+@pytest.mark.long
 def test_every_method(kinds):
     box = wave_in_box(WORLD, kinds, 10 if len(kinds) == 4 else 3, tilt=0.4)
     methods = [{"method": method} for method in ("local", "global", "mcs", "classical")]
@@ -44,6 +45,7 @@ def test_every_method(kinds):
     [("SV", "DTSD", 2), ("P20", "DTSD", 1), ("P31", "DTSD", 2), ("P2B", "DTSD", 2)]
     + [("P2B", "DTSDTS", None)],
 )
+@pytest.mark.long
 def test_pressure_robust_and_convergent(pair, kinds, order):
     def run(n, nu):
         return efficiencies(wave_in_box(WORLD, kinds, n, nu=nu, tilt=0.4, split=pair == "SV"), pair)
@@ -59,6 +61,7 @@ def test_pressure_robust_and_convergent(pair, kinds, order):
 
 @pytest.mark.parametrize(("sides", "origin"), [(1e-6, 0.0), (1e4, 0.0), (1.0, 1e5)])
 @pytest.mark.parametrize("kinds", ["DDSD", "DTSS", "TTSS"])
+@pytest.mark.long
 def test_units_do_not_matter(kinds, sides, origin):
     methods = {"method": "local"}, {"method": "global"}
     plain, moved = (

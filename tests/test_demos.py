@@ -11,6 +11,7 @@ import pytest
 
 DEMOS = Path(__file__).parents[1] / "demos"
 WORLD = MPI.COMM_WORLD
+pytestmark = pytest.mark.long
 
 
 @pytest.fixture

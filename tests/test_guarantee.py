@@ -11,6 +11,7 @@ from random_flows import PAIRS, random_boundary_case, random_case
 import dolfinx_eqflux as eqflux
 
 WORLD = MPI.COMM_WORLD
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from dolfinx import fem
 from lshape import ALPHA, adapt, corner_error, corner_flow, six_cells
 
 WORLD = MPI.COMM_WORLD
+pytestmark = pytest.mark.long
 
 
 def test_exact_flow_and_its_quadrature():

@@ -14,7 +14,7 @@ from meshes import REFERENCES, load_reference, shuffled_mesh
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
 from dolfinx_eqflux.elements.polynomials import legendre, quadrature
 from dolfinx_eqflux.problem.problem import create_problem
-from dolfinx_eqflux.problem.sampling import sample
+from dolfinx_eqflux.problem.sampling import Sampler
 from dolfinx_eqflux.terms.load_error import bound_load_error
 from dolfinx_eqflux.terms.oscillation import oscillation
 from dolfinx_eqflux.terms.summands import Regularity, split_force
@@ -50,7 +50,7 @@ def dual_norm(problem, lengths):
     corners = problem.msh.geometry.x[:, :dim][problem.msh.geometry.dofmaps[0]]
     edges = corners[:, 1:] - corners[:, :1]
     x = (corners[:, :1] + points @ edges) / lengths
-    f = np.concatenate([values for _, values in sample(problem.f, problem.msh, points)])
+    f = np.concatenate([values for _, values in Sampler(problem.f, problem.msh, points).chunks()])
     moments = basis * weights
     t = np.polynomial.Polynomial([0, 1])
     bubbles = [(t - t**2) ** 2 * (2 * t - 1) ** j for j in range(count)]

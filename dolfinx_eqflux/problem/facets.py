@@ -18,7 +18,7 @@ from dolfinx_eqflux.elements.polynomials import (
     simplex,
 )
 from dolfinx_eqflux.problem.fields import require
-from dolfinx_eqflux.problem.sampling import polynomial_degree, sample, zero_like
+from dolfinx_eqflux.problem.sampling import Sampler, polynomial_degree, zero_like
 from dolfinx_eqflux.problem.simplices import Simplices, other_vertices
 
 __all__ = ["FacetData", "Facets"]
@@ -85,6 +85,7 @@ class FacetData:
         self.pieces = [(expr, mask[facets.mask]) for expr, mask in pieces]
         degrees = [polynomial_degree(expr) for expr, _ in pieces]
         self.degree = None if None in degrees else max(filter(None, degrees), default=0)
+        self._interpolants: dict[int, np.ndarray] = {}
         # DOLFINx orders a facet's vertices as its cell does.
         ranks = facets.cells.order[facets.vertices].argsort(axis=1).argsort(axis=1)
         self._orders = np.array(list(itertools.permutations(range(facets.cells.dim))))
@@ -105,12 +106,13 @@ class FacetData:
             groups = (
                 [chosen] if normal is None else [chosen & (numbers == i) for i in range(dim + 1)]
             )
+            sampler = Sampler(expr + zero_like(expr, msh), msh, everywhere)
             for rows in map(np.flatnonzero, groups):
-                owners = facets.owners[rows].astype(np.int32)
+                owners = facets.owners[rows]
                 if normal is not None:
                     dofs = normal.function_space.dofmap.list[owners, 0]
                     normal.x.array.reshape(-1, dim)[dofs] = facets.normals[rows]
-                for chunk, found in sample(expr + zero_like(expr, msh), msh, everywhere, owners):
+                for chunk, found in sampler.chunks(owners):
                     by_facet = found.reshape(-1, dim + 1, len(points), dim)
                     values[rows[chunk]] = by_facet[np.arange(len(found)), numbers[rows[chunk]]]
         if self.name:
@@ -129,11 +131,14 @@ class FacetData:
 
     def interpolate(self, degree: int) -> np.ndarray:
         """The Legendre coefficients of the interpolant, at nodes on which neighbours agree."""
+        if degree in self._interpolants:
+            return self._interpolants[degree]
         shape = simplex(self.facets.cells.dim - 1)
         nodes = basix.create_lattice(
             shape, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
         )
-        return self._apply(np.linalg.inv(self._bases(degree, nodes).mT), self.sample(nodes))
+        inverses = np.linalg.inv(self._bases(degree, nodes).mT)
+        return self._interpolants.setdefault(degree, self._apply(inverses, self.sample(nodes)))
 
     def _bases(self, degree: int, points: np.ndarray) -> np.ndarray:
         return np.array([legendre(degree, hats(points)[:, order[1:]]) for order in self._orders])

@@ -12,32 +12,31 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_eqflux.elements.polynomials import num_modes
 
-__all__ = ["complete_degree", "is_polynomial", "polynomial_degree", "sample", "zero_like"]
+__all__ = ["Sampler", "complete_degree", "is_polynomial", "polynomial_degree", "zero_like"]
 
 _VALUES_PER_CHUNK = 2**20
 
 
-def sample(
-    expr: ufl.core.expr.Expr, msh: mesh.Mesh, points: np.ndarray, cells: np.ndarray | None = None
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Evaluate ``expr`` chunk by chunk. Collective, since it may compile.
+class Sampler:
+    """An expression at points of the reference cell, in DOLFINx's own vertex order.
 
-    Args:
-        expr: What to evaluate.
-        msh: The mesh.
-        points: Points of the reference cell, in DOLFINx's own vertex order.
-        cells: Where to evaluate; by default the owned cells.
-
-    Yields:
-        A slice of ``cells`` and the values there, of shape (chunk, points, *expr.ufl_shape).
+    Making one is collective, since it may compile.
     """
-    if cells is None:
-        cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    compiled = fem.Expression(expr, points, comm=msh.comm, dtype=np.float64)
-    step = max(1, _VALUES_PER_CHUNK // (len(points) * compiled.value_size))
-    for start in range(0, len(cells), step):
-        chunk = slice(start, min(start + step, len(cells)))
-        yield chunk, compiled.eval(msh, cells[chunk])
+
+    def __init__(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh, points: np.ndarray) -> None:
+        self._msh, self._compiled = (
+            msh,
+            fem.Expression(expr, points, comm=msh.comm, dtype=np.float64),
+        )
+        self._step = max(1, _VALUES_PER_CHUNK // (len(points) * self._compiled.value_size))
+
+    def chunks(self, cells: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+        """Slices of ``cells``, by default the owned ones, and values (chunk, points, *shape)."""
+        if cells is None:
+            cells = np.arange(self._msh.topology.index_map(self._msh.topology.dim).size_local)
+        for start in range(0, len(cells), self._step):
+            chunk = slice(start, min(start + self._step, len(cells)))
+            yield chunk, self._compiled.eval(self._msh, cells[chunk].astype(np.int32))
 
 
 def zero_like(expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from dolfinx_eqflux.elements.polynomials import hats, legendre, normals, num_modes, quadrature
-from dolfinx_eqflux.problem.sampling import sample
+from dolfinx_eqflux.problem.sampling import Sampler
 
 __all__ = ["Simplices", "adjugates", "other_vertices"]
 
@@ -116,7 +116,7 @@ class Simplices:
         points, weights = quadrature(self.dim, quadrature_degree)
         tables = self._bases(degree, points) * weights
         result = np.empty((len(self.order), tables.shape[1], int(np.prod(expr.ufl_shape))))
-        for chunk, values in sample(expr, self.msh, points):
+        for chunk, values in Sampler(expr, self.msh, points).chunks():
             result[chunk] = tables[self._order_index[chunk]] @ values.reshape(*values.shape[:2], -1)
         return result.reshape(*result.shape[:2], *expr.ufl_shape)
 
@@ -131,7 +131,7 @@ class Simplices:
         points, weights = quadrature(self.dim, max(quadrature_degree, 2 * degree, 1))
         basis = legendre(max(degree, 0), points)[: num_modes(self.dim, degree)]
         squares = np.empty(len(self.order))
-        for chunk, values in sample(expr, self.msh, points):
+        for chunk, values in Sampler(expr, self.msh, points).chunks():
             rest = values.reshape(*values.shape[:2], -1)
             rest = rest - basis.T @ (basis * weights @ rest)
             if maps is not None:

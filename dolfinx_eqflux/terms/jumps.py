@@ -6,7 +6,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.elements.polynomials import hats, legendre, quadrature, vertices
-from dolfinx_eqflux.problem.sampling import sample
+from dolfinx_eqflux.problem.sampling import Sampler
 from dolfinx_eqflux.problem.simplices import Simplices, other_vertices
 from dolfinx_eqflux.terms.constants import regular_jacobian
 
@@ -26,7 +26,7 @@ def jump_norms(cells: Simplices, expr: Expr, degree: int, rule: int) -> np.ndarr
     which = np.searchsorted(orders @ digits, cells.order[:, others] @ digits)
 
     traces = np.empty((*cells.facets.shape, len(points), dim - 1))
-    for chunk, values in sample(expr, cells.msh, placed.reshape(-1, dim)):
+    for chunk, values in Sampler(expr, cells.msh, placed.reshape(-1, dim)).chunks():
         values = values.reshape(len(values), len(orders), len(points), dim)
         values = values[np.arange(len(values))[:, None], which[chunk]]
         corners = cells.coordinates[chunk][:, others]

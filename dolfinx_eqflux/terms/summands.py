@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from dolfinx_eqflux.elements.polynomials import lattice, legendre, quadrature
 from dolfinx_eqflux.private import with_operands
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.sampling import is_polynomial, sample, zero_like
+from dolfinx_eqflux.problem.sampling import Sampler, is_polynomial, zero_like
 
 __all__ = ["Regularity", "split_force"]
 
@@ -149,7 +149,7 @@ def _probe(problem: Problem, probes: Expr, guards: np.ndarray) -> np.ndarray:
     points = np.vstack([inner, lattice(dim, 4)])
     fit = legendre(degree, points).T @ (legendre(degree, inner) * weights)
     failed, misfit, size = worst = np.zeros((3, len(guards)))
-    for _, values in sample(probes + zero_like(probes, problem.msh), problem.msh, points):
+    for _, values in Sampler(probes + zero_like(probes, problem.msh), problem.msh, points).chunks():
         finite = np.isfinite(values)
         values = np.where(finite, values, 0.0)
         low, high = values.min(axis=1), values.max(axis=1)
