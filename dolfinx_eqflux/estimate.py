@@ -11,17 +11,12 @@ from typing import Any
 import numpy as np
 from dolfinx import common, fem
 
-from dolfinx_eqflux.equilibration.classical import equilibrate_classically
-from dolfinx_eqflux.equilibration.galerkin import HatResidual
-from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
-from dolfinx_eqflux.equilibration.local import equilibrate_locally
-from dolfinx_eqflux.equilibration.residual import deviator, equilibrium_defect
-from dolfinx_eqflux.patches.topology import Patches, build_patches
+from dolfinx_eqflux.equilibration.methods import METHODS, equilibrate
+from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.problem.conditions import Condition
-from dolfinx_eqflux.problem.conformity import check_conformity
+from dolfinx_eqflux.problem.conformity import check_walls
 from dolfinx_eqflux.problem.fields import check_choice, check_count
 from dolfinx_eqflux.problem.problem import Problem, create_problem
-from dolfinx_eqflux.problem.walls import WallValues
 from dolfinx_eqflux.terms.constraint import Constraints, bound_constraints
 from dolfinx_eqflux.terms.oscillation import RESOLVED_SHARE, oscillation
 
@@ -29,7 +24,6 @@ __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
 
 _logger = logging.getLogger(__name__)
 
-_METHODS = ("local", "global", "mcs", "classical")
 _CONSTANTS = ("computed", "unit")
 # A constraint counts as met if its defect is below this share of the bound, or is round-off.
 _DEFECT_SHARE = 1e-5
@@ -117,10 +111,10 @@ def estimate_error(
     _check_options(method, sweeps, constants, inf_sup)
     with _phase("check the problem"):
         problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree, boundary, bcs)
-        walls, verdict = _check_walls(problem, quadrature_degree, bcs is not None), problem.verdict
+        walls, verdict = check_walls(problem, quadrature_degree, bcs is not None), problem.verdict
         patches = build_patches(problem.cells, problem.boundary.walls.mask)
     with _phase("equilibrate the stress"):
-        stress, stresses, imbalance = _equilibrate(problem, patches, method, sweeps, petsc_options)
+        stress, stresses, imbalance = equilibrate(problem, patches, method, sweeps, petsc_options)
     with _phase("bound the divergence"):
         constraints = bound_constraints(
             problem,
@@ -148,10 +142,8 @@ def estimate_error(
     indicators = np.hypot(stresses + data.cells, constraints.combined)
     bound = problem.norm(indicators)
     _judge(problem, bound, imbalance, constraints)
-    cells, parts = (
-        problem.cells,
-        (stresses, data.cells, constraints.divergence, constraints.boundary),
-    )
+    cells = problem.cells
+    parts = (stresses, data.cells, constraints.divergence, constraints.boundary)
     return ErrorEstimate(
         bound,
         cells.cell_function(indicators, "indicators"),
@@ -163,70 +155,11 @@ def estimate_error(
 
 
 def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: float | None) -> None:
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, METHODS)
     check_choice("constants", constants, _CONSTANTS)
     check_count("sweeps", sweeps, 0)
     if inf_sup is not None and not (isinstance(inf_sup, numbers.Real) and 0 < inf_sup <= 1):
         raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
-
-
-def _check_walls(
-    problem: Problem, quadrature_degree: int | None, from_bcs: bool
-) -> WallValues | None:
-    """The Dirichlet data, if any condition is given; u_h must vanish where none is."""
-    if problem.boundary.plain:
-        check_conformity(problem)
-        return None
-    walls = WallValues(problem.boundary, problem.speed, quadrature_degree, from_bcs)
-    check_conformity(problem, walls.jumps)
-    if walls.jumps:
-        problem.verdict.refuse(
-            "The Dirichlet data jump, or have a normal part where they meet a slip wall, so the "
-            "error is infinite. The indicators still show where to refine; for a true bound, make "
-            "the data continuous."
-        )
-    if walls.removed:
-        problem.verdict.refuse(
-            f"The values that bcs set have a net flux of {walls.removed:.1e} out of a closed "
-            "domain, so no solution has them. The bound is for data with that flux removed; pass "
-            "boundary= with the exact data for a guarantee."
-        )
-    return walls
-
-
-def _equilibrate(
-    problem: Problem,
-    patches: Patches,
-    method: str,
-    sweeps: int | None,
-    petsc_options: dict[str, Any] | None,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The stress over nu, the cell norms of its distance from ∇u_h, and its equilibrium defect."""
-    residual, imbalance = HatResidual(problem), 0.0
-    if residual.sign < 0:
-        problem.verdict.notes.append(
-            "p_h fits the equations with its sign flipped, so -p_h was used."
-        )
-    if method == "classical":
-        stress, distances = equilibrate_classically(problem, residual, petsc_options)
-    else:
-        if method == "local":
-            stress = equilibrate_locally(problem, patches, residual, sweeps, petsc_options)
-        else:
-            stress = equilibrate_hybridised(
-                problem, mcs=method == "mcs", petsc_options=petsc_options
-            )
-        imbalance = equilibrium_defect(problem, stress)
-        gap = problem.gradient.copy()
-        gap[:, : stress.shape[1]] -= stress
-        distances = problem.cells.norms(deviator(gap))
-    if residual.exceeds(max(problem.norm(distances) / 2, problem.round_off), petsc_options):
-        problem.verdict.notes.append(
-            "u_h does not solve the stated problem: its residual dominates the bound. Check nu, "
-            "f, the boundary conditions and the solver's tolerance. On an open boundary, a "
-            "symmetric gradient in your form states another traction than ours."
-        )
-    return stress, distances, imbalance
 
 
 def _judge(problem: Problem, bound: float, imbalance: float, constraints: Constraints) -> None:

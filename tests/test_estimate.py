@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from plain_stokes import dirichlet, solve, taylor_hood
 
 import dolfinx_eqflux as eqflux
-from dolfinx_eqflux import estimate as estimate_module
+from dolfinx_eqflux.equilibration import methods
 
 WORLD = MPI.COMM_WORLD
 
@@ -65,12 +65,12 @@ def test_fluid_at_rest_has_no_error(solution):
 
 def test_a_stress_out_of_equilibrium_is_no_guarantee(solution, monkeypatch):
     u_h, p_h, flow = solution
-    exact = estimate_module.equilibrate_locally
+    exact = methods.equilibrate_locally
 
     def spoiled(*arguments):
         return 0.99 * exact(*arguments)
 
-    monkeypatch.setattr(estimate_module, "equilibrate_locally", spoiled)
+    monkeypatch.setattr(methods, "equilibrate_locally", spoiled)
     estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0)
     assert not estimate.guaranteed
     assert "not in equilibrium" in estimate.notes[0]

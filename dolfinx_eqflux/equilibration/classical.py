@@ -127,8 +127,7 @@ def _solve_rows(
     boundary, held = problem.boundary, fem.Function(space).x
     given = cells.facets[boundary.openings.mask | boundary.slips.mask]
     held.array[fem.locate_dofs_topological(space.sub(0), cells.dim - 1, given)] = 1.0
-    first, end = msh.topology.index_map(cells.dim).local_range
-    if first == 0 and end > 0 and not boundary.walls.exists:
+    if cells.has_first and not boundary.walls.exists:
         held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
     cells.share(held)
     solutions = solve_forms(

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from dolfinx import la
 from petsc4py import PETSc
 
 from dolfinx_eqflux.elements.polynomials import padded, traces
@@ -33,71 +32,33 @@ def equilibrate_hybridised(
     With s = dev ∇u_h it is the equilibrated stress nearest to ∇u_h. If s is the weak gradient of
     u_h's boundary values alone, it is the MCS Stokes stress.
     """
-    cells = problem.cells
+    cells, freedom = problem.cells, problem.boundary.facet_freedom
     hybrid = HybridCells(cells.jacobians, problem.order)
     count, modes, dim = problem.force.shape
-    bubbles, size = hybrid.tables.num_bubbles, hybrid.tables.traces.shape[1] * dim
-    facet_map = problem.msh.topology.index_map(dim - 1)
-    vector, owned = la.vector(facet_map, size), facet_map.size_local * size
-    dofs = (cells.facets[..., None] * size + np.arange(size)).reshape(count, (dim + 1) * size)
-    freedom, owned_facets = problem.boundary.facet_freedom, facet_map.size_local
-
+    bubbles, facet_modes = hybrid.tables.num_bubbles, hybrid.tables.traces.shape[1]
     load = hybrid.test_load(problem)
     flux = hybrid.outflow(np.arange(count))[:, bubbles:] / hybrid.roots[:, 0]
-
-    floating = problem.boundary.floating
-    inverse = np.empty((count, bubbles, bubbles))
-    coupling = np.empty((count, bubbles, dofs.shape[1]))
-    total = facet_map.size_global * size
-    matrix = PETSc.Mat().createAIJ(
-        [(owned, total)] * 2,
-        bsize=size,
-        nnz=(min(owned, (2 * dim + 1) * size), min(total - owned, 2 * dim * size)),
-        comm=problem.comm,
-    )
-    numbers = facet_map.local_to_global(cells.facets.ravel()).reshape(-1, dim + 1)
-    for start in range(0, count, _CHUNK):
-        chunk = np.arange(start, min(start + _CHUNK, count))
-        full = hybrid.stiffness(chunk)
-        inverse[chunk] = np.linalg.inv(full[:, :bubbles, :bubbles])
-        coupling[chunk] = inverse[chunk] @ full[:, :bubbles, bubbles:]
-        condensed = full[:, bubbles:, bubbles:] - full[:, bubbles:, :bubbles] @ coupling[chunk]
-        sizes = condensed[:, :1, :1].copy()
-        condensed += _PENALTY * flux[chunk, :, None] * flux[chunk, None]
-        # Held directions keep only a diagonal. The mean on one facet fixes constant velocities.
-        for cell in np.flatnonzero(cells.exterior[chunk].any(axis=1)):
-            blocks = np.repeat(freedom[cells.facets[chunk[cell]]], size // dim, axis=0)
-            free = scipy.linalg.block_diag(*blocks)
-            condensed[cell] = free @ condensed[cell] @ free + sizes[cell] * (
-                np.eye(len(free)) - free
-            )
-        if start == 0 and problem.msh.topology.index_map(dim).local_range[0] == 0:
-            condensed[0, :dim, :dim] += sizes[0] * floating
-        rows = numbers[chunk].astype(PETSc.IntType)
-        matrix.setValuesBlockedRCV(rows, rows, condensed.reshape(len(chunk), -1), addv=True)
-    matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    matrix, inverse, coupling = _condense(problem, hybrid, flux)
 
     if mcs:
-        start_values = _boundary_values(problem, hybrid)
-        stress = hybrid.gradient(start_values)
-        outflow = (flux * start_values[:, bubbles:]).sum(axis=1)
+        values = _boundary_values(problem, hybrid)
+        stress, outflow = hybrid.gradient(values), (flux * values[:, bubbles:]).sum(axis=1)
     else:
         stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None]
         outflow = np.zeros(count)
     pressure, previous = np.zeros(count), np.inf
-    by_facet = vector.array.reshape(-1, size // dim, dim)
+    vector = cells.entity_vector(dim - 1, facet_modes * dim)
+    by_facet, owned = vector.array.reshape(-1, facet_modes, dim), vector.index_map.size_local
     with linear_solver(matrix, "the global stress", CHOLESKY, petsc_options) as solve:
         # Each step solves for a correction, so it also refines away the penalty's round-off.
         for step in range(_MOST_STEPS):
             residual = load - hybrid.test_tensor(stress)
             inner, outer = residual[:, :bubbles, None], residual[:, bubbles:]
             outer -= (coupling.mT @ inner)[..., 0] + (pressure + _PENALTY * outflow)[:, None] * flux
-            vector.array[:] = np.bincount(dofs.ravel(), outer.ravel(), len(vector.array))
-            vector.scatter_reverse(la.InsertMode.add)
-            vector.array[:owned] = solve((by_facet @ freedom)[:owned_facets].ravel())
+            right = cells.sums(dim - 1, cells.facets, hybrid.by_facet(residual)) @ freedom
+            by_facet[:owned] = solve(right[:owned].ravel()).reshape(-1, facet_modes, dim)
             vector.scatter_forward()
-            on_facets = (by_facet @ freedom).ravel()[dofs][..., None]
+            on_facets = (by_facet @ freedom)[cells.facets].reshape(*flux.shape, 1)
             x = np.concatenate([inverse @ inner - coupling @ on_facets, on_facets], axis=1)[..., 0]
             update = hybrid.gradient(x)
             stress += update
@@ -108,6 +69,45 @@ def equilibrate_hybridised(
                 break
             previous = change
     return deviator(stress) / hybrid.roots[..., None]
+
+
+def _condense(
+    problem: Problem, hybrid: HybridCells, flux: np.ndarray
+) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
+    """The penalised matrix on the facets; and K_bb⁻¹ and K_bb⁻¹ K_bf for each cell's bubbles b."""
+    cells, boundary, dim = problem.cells, problem.boundary, hybrid.dim
+    (count, width), bubbles = flux.shape, hybrid.tables.num_bubbles
+    facet_map, size = problem.msh.topology.index_map(dim - 1), width // (dim + 1)
+    owned, total = facet_map.size_local * size, facet_map.size_global * size
+    matrix = PETSc.Mat().createAIJ(
+        [(owned, total)] * 2,
+        bsize=size,
+        nnz=(min(owned, (2 * dim + 1) * size), min(total - owned, 2 * dim * size)),
+        comm=problem.comm,
+    )
+    numbers = facet_map.local_to_global(cells.facets.ravel()).reshape(-1, dim + 1)
+    inverse, coupling = np.empty((count, bubbles, bubbles)), np.empty((count, bubbles, width))
+    freedom, floating = boundary.facet_freedom, boundary.floating
+    for start in range(0, count, _CHUNK):
+        chunk = np.arange(start, min(start + _CHUNK, count))
+        full = hybrid.stiffness(chunk)
+        inverse[chunk] = np.linalg.inv(full[:, :bubbles, :bubbles])
+        coupling[chunk] = inverse[chunk] @ full[:, :bubbles, bubbles:]
+        condensed = full[:, bubbles:, bubbles:] - full[:, bubbles:, :bubbles] @ coupling[chunk]
+        typical = condensed[:, 0, 0].copy()
+        condensed += _PENALTY * flux[chunk, :, None] * flux[chunk, None]
+        # Held directions keep only a diagonal. The mean on one facet fixes constant velocities.
+        for cell in np.flatnonzero(cells.exterior[chunk].any(axis=1)):
+            blocks = np.repeat(freedom[cells.facets[chunk[cell]]], size // dim, axis=0)
+            free = scipy.linalg.block_diag(*blocks)
+            condensed[cell] = free @ condensed[cell] @ free + typical[cell] * (np.eye(width) - free)
+        if start == 0 and cells.has_first:
+            condensed[0, :dim, :dim] += typical[0] * floating
+        rows = numbers[chunk].astype(PETSc.IntType)
+        matrix.setValuesBlockedRCV(rows, rows, condensed.reshape(len(chunk), -1), addv=True)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix, inverse, coupling
 
 
 def _boundary_values(problem: Problem, hybrid: HybridCells) -> np.ndarray:

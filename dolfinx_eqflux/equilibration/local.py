@@ -31,8 +31,11 @@ def equilibrate_locally(
     solver, pressure = _patch_problems(problem, patches, hybrid), residual.fitted(problem.pressure)
     gradient = problem.gradient[:, : pressure.shape[1]]
 
-    gap = solver.solve(patch_residuals(problem, hybrid, gradient, pressure))
-    if residual.size > _NEGLIGIBLE * problem.norm(gap):
+    # The stress term is seldom above ‖∇u_h‖, so a large residual need not wait for it.
+    gap = None
+    if residual.size <= _NEGLIGIBLE * problem.norm(cells.norms(gradient)):
+        gap = solver.solve(patch_residuals(problem, hybrid, gradient, pressure))
+    if gap is None or residual.size > _NEGLIGIBLE * problem.norm(gap):
         # Patch problems need a residual that vanishes on the hats. Adding ∇w to ∇u_h gives one.
         shift = padded(residual.correction(petsc_options), gradient.shape[1])
         gap = solver.solve(patch_residuals(problem, hybrid, gradient + shift, pressure))

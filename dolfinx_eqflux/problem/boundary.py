@@ -78,7 +78,7 @@ class Boundary:
         corners = cells.local_vertices[self.slips.vertices]
         products = np.repeat(self.slip_products[:, None], cells.dim, axis=1)
         freedom = free_directions(cells.sums(0, corners, products))
-        freedom[self.touches(self.walls)] = 0.0
+        freedom[self.walls.touched_vertices()] = 0.0
         return freedom
 
     @cached_property
@@ -87,11 +87,6 @@ class Boundary:
         if self.walls.exists:
             return np.zeros((self.cells.dim,) * 2)
         return free_directions(self.cells.msh.comm.allreduce(self.slip_products.sum(axis=0)))
-
-    def touches(self, facets: Facets) -> np.ndarray:
-        """Whether each local vertex lies on one of the facets."""
-        corners = self.cells.local_vertices[facets.vertices]
-        return self.cells.sums(0, corners, np.ones(corners.shape)) > 0
 
 
 def free_directions(products: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The check that the velocity's values are continuous, and zero where no condition is given."""
+"""The checks on values: that u_h is continuous, and that the wall data can be met."""
 
 import numpy as np
 
@@ -6,8 +6,33 @@ from dolfinx_eqflux.elements.polynomials import facet_points, hats, lattice, leg
 from dolfinx_eqflux.problem.facets import Facets
 from dolfinx_eqflux.problem.fields import require, worst_place
 from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.problem.walls import WallValues
 
-__all__ = ["check_conformity"]
+__all__ = ["check_conformity", "check_walls"]
+
+
+def check_walls(
+    problem: Problem, quadrature_degree: int | None, from_bcs: bool
+) -> WallValues | None:
+    """The Dirichlet data, if any condition is given; u_h must vanish where none is."""
+    if problem.boundary.plain:
+        check_conformity(problem)
+        return None
+    walls = WallValues(problem.boundary, problem.force, problem.speed, quadrature_degree, from_bcs)
+    check_conformity(problem, walls.jumps)
+    if walls.jumps:
+        problem.verdict.refuse(
+            "The Dirichlet data jump, or have a normal part where they meet a slip wall, so the "
+            "error is infinite. The indicators still show where to refine; for a true bound, make "
+            "the data continuous."
+        )
+    if walls.removed:
+        problem.verdict.refuse(
+            f"The values that bcs set have a net flux of {walls.removed:.1e} out of a closed "
+            "domain, so no solution has them. The bound is for data with that flux removed; pass "
+            "boundary= with the exact data for a guarantee."
+        )
+    return walls
 
 
 def check_conformity(problem: Problem, data_jump: bool = False) -> None:
@@ -30,7 +55,7 @@ def check_conformity(problem: Problem, data_jump: bool = False) -> None:
     unnamed = Facets(cells, boundary.unnamed)
     speeds = jumps[unnamed.mask].max(axis=2)
     if data_jump:
-        named = boundary.touches(Facets(cells, boundary.walls.mask & ~unnamed.mask))
+        named = Facets(cells, boundary.walls.mask & ~unnamed.mask).touched_vertices()
         speeds[named[cells.local_vertices[unnamed.vertices]].any(axis=1)] = 0.0
     speed, place = worst_place(problem.comm, speeds, hats(on_facet) @ unnamed.coordinates)
     if speed > tolerance:

@@ -30,6 +30,8 @@ class Facets:
     Attributes:
         owners: (F,), each facet's cell.
         corners: (F,), the cell's sorted vertex opposite it.
+        exists: Whether any rank has one.
+        vertices: The index (F, d) of its vertices in the cells' arrays (n, d + 1).
         coordinates: (F, d, d), of its vertices.
         determinants: (F,), its measure over that of the reference facet.
         normals: (F, d), outward and of unit length.
@@ -63,6 +65,11 @@ class Facets:
     def norms(self, coefficients: np.ndarray) -> np.ndarray:
         """The L² norms (F,) of vectors with Legendre coefficients (F, modes, d)."""
         return np.sqrt(self.determinants * (coefficients**2).sum(axis=(1, 2)))
+
+    def touched_vertices(self) -> np.ndarray:
+        """Whether each of the rank's vertices lies on one of the facets, on any rank."""
+        corners = self.cells.local_vertices[self.vertices]
+        return self.cells.sums(0, corners, np.ones(corners.shape)) > 0
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """Add values (F, ...) up on the facets' cells: (n, ...)."""

@@ -98,6 +98,12 @@ class Simplices:
         return box * [[-1], [1]]
 
     @property
+    def has_first(self) -> bool:
+        """Whether this rank's first cell is the mesh's: the place to fix a free constant."""
+        first, end = self.msh.topology.index_map(self.dim).local_range
+        return first == 0 and end > 0
+
+    @property
     def extent(self) -> float:
         """The longest side of ``box``."""
         return float(np.ptp(self.box, axis=0).max())

@@ -22,8 +22,7 @@ class Skeleton:
 
     def __init__(self, cells: Simplices, degree: int) -> None:
         self.cells, self.degree, dim = cells, degree, cells.dim
-        corners = cells.local_vertices[Facets(cells, cells.exterior).vertices]
-        outside = cells.sums(0, corners, np.ones(corners.shape)) > 0
+        outside = Facets(cells, cells.exterior).touched_vertices()
         self.near = np.flatnonzero(outside[cells.local_vertices].any(axis=1))
         weights = boundary_nodes(dim, degree)
         self.points = weights[:, 1:] / degree

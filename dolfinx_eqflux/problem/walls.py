@@ -17,6 +17,8 @@ __all__ = ["WallValues", "slip_freedom"]
 _DENSE_RULE = {2: 127, 3: 30}
 # A net flux is put down to quadrature up to this many times the change under a finer rule.
 _FLUX_SAFETY = 100
+# Most of f may be a gradient that drives nothing, so only this share of it counts as a velocity.
+_DRIVEN = 1e-4
 _EDGE_STEPS = 128
 # A step along an edge is a jump if it stands out by this factor.
 _STEEPER = 8
@@ -27,7 +29,8 @@ class WallValues:
 
     Args:
         boundary: The conditions.
-        speed: A velocity beside which round-off in g is judged, besides g's own size.
+        force: The Legendre coefficients of f / nu.
+        speed: The size of u_h, beside which round-off in g is judged. If it is zero, f stands in.
         quadrature_degree: The least degree of the rule for data that are no polynomial.
         interpolated: Whether the data come from ``bcs``, so that a net flux is no error.
 
@@ -40,6 +43,7 @@ class WallValues:
     def __init__(
         self,
         boundary: Boundary,
+        force: np.ndarray,
         speed: float,
         quadrature_degree: int | None,
         interpolated: bool = False,
@@ -51,7 +55,8 @@ class WallValues:
         projections = [data.project(0, rule) for rule in rules]
         means, rests = projections[-1]
         sizes = np.hypot(walls.norms(means), rests) / np.sqrt(walls.determinants)
-        self.noise = cells.round_off * max(speed, self._greatest(sizes))
+        driven = _DRIVEN * self._greatest(np.abs(force)) * cells.extent**2
+        self.noise = cells.round_off * max(speed or driven, self._greatest(sizes))
         self.fluxes, self.removed = walls.fluxes(means), 0.0
         if not boundary.openings.exists:
             change = np.abs(self.fluxes - walls.fluxes(projections[0][0]))

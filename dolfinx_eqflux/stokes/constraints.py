@@ -23,7 +23,6 @@ def wall_velocity(data: WallValues, space: fem.FunctionSpace) -> fem.Function:
     coefficients = np.zeros((len(cells.volumes), len(fit), cells.dim))
     coefficients[skeleton.near] = fit @ skeleton.spread(data.boundary.walls, trace)
     velocity = fem.Function(space)
-    # Every cell at a node must agree on it, so a ghost cell's copy is as good as the owner's.
     velocity.interpolate(cells.to_function(coefficients, degree))
     velocity.x.scatter_forward()
     return velocity
@@ -33,7 +32,7 @@ def held_dofs(space: fem.FunctionSpace, boundary: Boundary) -> np.ndarray:
     """The velocity's dofs on walls, and in a closed domain one of the pressure's; with ghosts."""
     cells, held = boundary.cells, la.vector(space.dofmap.index_map)
     held.array[_facet_nodes(space, boundary.walls)] = 1.0
-    if _has_first_cell(boundary) and not boundary.openings.exists:
+    if cells.has_first and not boundary.openings.exists:
         held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
     cells.share(held)
     return np.flatnonzero(held.array)
@@ -49,7 +48,7 @@ def held_directions(space: fem.FunctionSpace, boundary: Boundary) -> tuple[np.nd
     rows = products.array.reshape(-1, dim)
     np.add.at(rows, _facet_nodes(space, boundary.slips), boundary.slip_products[:, None])
     nodes = space.sub(0).dofmap.list.reshape(-1, dim)
-    if _has_first_cell(boundary):
+    if cells.has_first:
         rows[nodes[0]] += boundary.floating
     cells.share(products)
     rows[held_dofs(space, boundary)] = 0.0
@@ -64,8 +63,3 @@ def _facet_nodes(space: fem.FunctionSpace, facets: Facets) -> np.ndarray:
     closures = np.array(scalar.entity_closure_dofs[cells.dim - 1])
     dofs = space.sub(0).dofmap.list.reshape(-1, scalar.dim, cells.dim)
     return dofs[facets.owners[:, None], closures[cells.order[facets.owners, facets.corners]]]
-
-
-def _has_first_cell(boundary: Boundary) -> bool:
-    first, end = boundary.cells.msh.topology.index_map(boundary.cells.dim).local_range
-    return first == 0 and end > 0

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -63,9 +61,7 @@ def solve_stokes(
 
     given = None
     if conditions.velocity.pieces:
-        # Beside the flow that f drives, data that are zero but for round-off may have any flux.
-        largest = msh.comm.allreduce(float(np.abs(load.force).max(initial=0.0)), op=MPI.MAX)
-        data = WallValues(conditions, 1e-4 * largest * cells.extent**2, quadrature_degree)
+        data = WallValues(conditions, load.force, 0.0, quadrature_degree)
         given = wall_velocity(data, fem.functionspace(msh, chosen.element.sub_elements[0]))
         # Taylor-Hood in 3D cannot keep the fluxes; what it lets in is spread over the domain.
         leak = 0.0 if conditions.openings.exists else _field_mean(cells, ufl.div(given), 3)
