@@ -87,9 +87,15 @@ class _System(NamedTuple):
     multipliers: np.ndarray
 
 
-@kernel
 def solve_patches(layout: Layout, cells: Cells, members: Members) -> None:
     """On each patch, minimise ½ ‖Gx‖² - b·x with each member's net flux given."""
+    # numba leaks the field names of each named tuple that Python passes to it.
+    _solve_patches(tuple(layout), tuple(cells), tuple(members))
+
+
+@kernel
+def _solve_patches(layout_fields: tuple, cell_fields: tuple, member_fields: tuple) -> None:
+    layout, cells, members = Layout(*layout_fields), Cells(*cell_fields), Members(*member_fields)
     rows, width = members.rows, members.rows.shape[1]
     longest = 0
     for patch in range(len(members.floating)):

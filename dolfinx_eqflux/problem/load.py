@@ -38,6 +38,7 @@ class Load:
 
     Attributes:
         force: (n, modes, d), of π_k f.
+        degree: A bound on f's polynomial degree, or ``None``.
         rule: The degree of its quadrature.
         traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
         traction_rule: The degree of its quadrature.
@@ -45,6 +46,7 @@ class Load:
     """
 
     force: np.ndarray
+    degree: int | None
     rule: int
     traction: np.ndarray
     traction_degree: int
@@ -57,7 +59,8 @@ def project_load(
 ) -> Load:
     """Project the data, and balance them against the constant velocities that are admitted."""
     cells, data = boundary.cells, boundary.traction
-    rule = _force_rule(f, order, requested)
+    force_degree = polynomial_degree(f)
+    rule = _force_rule(f, force_degree, order, requested)
     force = cells.project(f, order, rule) / nu
     require(cells.msh.comm, np.isfinite(force).all(), "f is not finite in some cell; check it.")
     degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
@@ -86,14 +89,16 @@ def project_load(
                 "a Dirichlet condition to boundary."
             )
         force[:, 0] -= net / comm.allreduce(float(volumes.sum()))
-    return Load(force, rule, traction, degree, traction_rule, balanced)
+    return Load(force, force_degree, rule, traction, degree, traction_rule, balanced)
 
 
-def _force_rule(f: ufl.core.expr.Expr, order: int, requested: int | None) -> int:
+def _force_rule(
+    f: ufl.core.expr.Expr, degree: int | None, order: int, requested: int | None
+) -> int:
     """The degree of the rule for (f, P_order); at least what projects P_order onto itself."""
     if requested is not None:
         return max(int(requested), 2 * order)
-    if (degree := polynomial_degree(f)) is not None:
+    if degree is not None:
         return order + max(degree, order)
     if any(isinstance(node, _SWITCHES) for node in unique_pre_traversal(f)):
         return _DEGREE_FOR_SWITCHES

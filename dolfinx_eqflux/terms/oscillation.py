@@ -162,7 +162,7 @@ class _Terms:
     def load(self, whole: float, petsc_options: dict[str, Any] | None) -> np.ndarray:
         """The term for (δ, I_RT v), where δ is the change of the load under the finer rule."""
         problem, cells, order = self.problem, self.cells, self.order
-        degree = polynomial_degree(problem.f)
+        degree = problem.load.degree
         rule = problem.load.rule + FINER if degree is None else degree + order
         if rule <= problem.load.rule and self.tractions is None:
             return np.zeros(len(self.maps))

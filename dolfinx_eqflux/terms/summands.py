@@ -11,7 +11,7 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from dolfinx_eqflux.elements.polynomials import lattice, legendre, quadrature
 from dolfinx_eqflux.private import with_operands
@@ -39,6 +39,11 @@ class Regularity(IntEnum):
 
 def split_force(problem: Problem) -> dict[Regularity, Expr]:
     """Summands that add up to f; a kind that does not occur is left out. Collective."""
+    if problem.load.degree is not None and all(
+        isinstance(node, (*_UNIFORM, classes.SpatialCoordinate))
+        for node in traverse_unique_terminals(problem.f)
+    ):
+        return {Regularity.SMOOTH: problem.f}
     force = apply_derivatives(apply_algebra_lowering(problem.f))
     nodes = list(unique_post_traversal(force))
     constant: set[Expr] = set()
