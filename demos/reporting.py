@@ -73,8 +73,9 @@ def plot_convergence(tables: list[Table], rates: list[float], path: Path) -> Non
         cells, names = table["cells"], [n for n in table.rows[0] if n not in ("cells", "error")]
         for name, marker in zip(names, "oxs+^vd", strict=False):
             style = {"marker": marker, "fillstyle": "none", "markersize": 5, "linewidth": 0.7}
-            column[0].loglog(cells, table[name], label=name, **style)
-            if known:
+            if np.isfinite(table[name]).any():
+                column[0].loglog(cells, table[name], label=name, **style)
+            if known and not name.startswith("η"):  # A single term has no efficiency.
                 column[1].loglog(cells, table[name] / table["error"], **style)
         if known:
             column[0].loglog(cells, table["error"], "k-", linewidth=1, label="true error")
