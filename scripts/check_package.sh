@@ -17,7 +17,7 @@ awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' "$project/R
 obedient=
 [ "$(id -u)" != 0 ] || obedient="setpriv --bounding-set=-dac_override"
 
-for source in "file://$(echo "$project"/dist/*.whl)" "git+file://$project"; do
+for source in "file://$(echo "$project"/dist/*.whl)" "git+file://localhost$project"; do
     echo "Checking dolfinx-eqflux[wheels] @ $source"
     home=$(mktemp -d "$work/XXXXXX")
     "$python" -m venv "$home/env"
