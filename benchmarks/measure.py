@@ -35,8 +35,8 @@ VARIANTS = {
 class Setting:
     """The smooth flow on a perturbed mesh with n cells a side."""
 
-    def __init__(self, dim: int, n: int) -> None:
-        self.msh = perturbed_mesh(COMM, dim, n)
+    def __init__(self, dim: int, n: int, comm: MPI.Comm = COMM) -> None:
+        self.msh = perturbed_mesh(comm, dim, n)
         self.flow = smooth_flow(self.msh, 1.0)
 
     def solve(self) -> None:
@@ -80,6 +80,13 @@ def resident() -> float:
     return gibibytes("VmRSS")
 
 
+def measured(call: Callable[[], Any]) -> tuple[float, float]:
+    """The time of a call, and the peak of the memory that it adds."""
+    before = resident()
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    return seconds(call), gibibytes("VmHWM") - before
+
+
 def warmed(dim: int, n: int, names: list[str]) -> Setting:
     """A setting whose forms and kernels are compiled and loaded."""
     small = Setting(dim, 4)
@@ -93,14 +100,46 @@ def cost(dim: int, n: int, repeats: int = 1, *names: str) -> dict[str, dict[str,
     setting, times, memory = warmed(dim, n, list(names)), dict[str, float](), dict[str, float]()
     if "solve" not in names:
         setting.interpolate()
-    for _ in range(repeats):
-        for name in names:
-            if name not in memory:
-                before = resident()
-                Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-            times[name] = min(times.get(name, float("inf")), seconds(partial(setting.run, name)))
-            memory.setdefault(name, gibibytes("VmHWM") - before)
+    for name in names:
+        times[name], memory[name] = measured(partial(setting.run, name))
+    for name in names * (repeats - 1):
+        times[name] = min(times[name], seconds(partial(setting.run, name)))
     return {"seconds": times, "memory": memory}
+
+
+def speedup(dim: int, n: int, repeats: int) -> dict[str, float]:
+    """The default estimate on one rank alone, on each rank by itself at once, and on all together.
+
+    They take turns, since a shared machine's speed drifts. The second shows its limit.
+    """
+    shared, own = warmed(dim, n, ["default"]), Setting(dim, n, MPI.COMM_SELF)
+    shared.solve()
+    for rank in range(COMM.size):  # In turn, so that no two compile the same form.
+        if COMM.rank == rank:
+            own.solve()
+        COMM.barrier()
+
+    def alone() -> None:
+        if COMM.rank == 0:
+            own.run()
+        finished = COMM.Ibarrier()
+        while not finished.Test():
+            time.sleep(0.005)  # A spinning rank would slow the working one.
+
+    calls = {"alone": alone, "side by side": own.run, "together": shared.run}
+    times = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
+    return dict(zip(calls, map(min, zip(*times, strict=True)), strict=True))
+
+
+def growth(dim: int, small: int, large: int) -> dict[str, float]:
+    """The costs on a large mesh, and the mean time on a small one just before and after."""
+    few, many, result = warmed(dim, small, ["default"]), Setting(dim, large), {}
+    few.solve()
+    result["solve"], result["solve memory"] = measured(many.solve)
+    times = [seconds(few.run) for _ in range(5)]
+    result["default"], result["default memory"] = measured(many.run)
+    times += [seconds(few.run) for _ in range(5)]
+    return result | {"small": sum(times) / len(times)}
 
 
 def first_call(dim: int) -> float:
@@ -147,7 +186,9 @@ def traffic(dim: int, n: int) -> dict[str, int]:
 
 
 if __name__ == "__main__":
-    task = {task.__name__: task for task in (cost, first_call, leak, traffic)}[sys.argv[1]]
+    task = {task.__name__: task for task in (cost, speedup, growth, first_call, leak, traffic)}[
+        sys.argv[1]
+    ]
     result = task(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))
     if COMM.rank == 0:
         print(json.dumps(result))

@@ -22,14 +22,12 @@ def output(script: str, *words: Any, ranks: int = 1, **environment: str) -> Any:
     return json.loads(text.splitlines()[-1])
 
 
-def cost(dim: int, n: int, repeats: int, *names: str, ranks: int = 1) -> tuple[dict, dict]:
+def cost(dim: int, n: int, repeats: int, *names: str) -> tuple[dict, dict]:
     """Seconds and GiB of each call; they are printed too."""
-    result = output("measure.py", "cost", dim, n, repeats, *names, ranks=ranks)
+    result = output("measure.py", "cost", dim, n, repeats, *names)
     for name in names:
         time, memory = result["seconds"][name], result["memory"][name]
-        print(
-            f"  {cells(dim, n):9,} cells, {ranks} rank(s), {name:8}{time:8.2f} s {memory:6.2f} GiB"
-        )
+        print(f"  {cells(dim, n):9,} cells, {name:8}{time:8.2f} s {memory:6.2f} GiB")
     return result["seconds"], result["memory"]
 
 
@@ -50,19 +48,25 @@ def peer(dim: int) -> None:
 
 def speed(dim: int) -> None:
     """Against the solve, and on two ranks."""
-    one, two = (cost(dim, MEDIUM[dim], 5, "solve", "default", ranks=ranks)[0] for ranks in (1, 2))
+    repeats = {2: 7, 3: 2}[dim]
+    one, _ = cost(dim, MEDIUM[dim], repeats, "solve", "default")
     print(f"  The default takes {one['default'] / one['solve']:.2f} solves.")
-    print(f"  Two ranks are {one['default'] / two['default']:.2f} times faster.")
+    two = output("measure.py", "speedup", dim, MEDIUM[dim], repeats + 1, ranks=2)
+    print("  " + ", ".join(f"{name} {time:.2f} s" for name, time in two.items()))
+    print(f"  Two ranks are {two['alone'] / two['together']:.2f} times faster.")
 
 
 def scale(dim: int) -> None:
     """At ten times the cells, and on a million triangles."""
-    (small, _), (large, memory) = (cost(dim, n[dim], 2, "solve", "default") for n in (SMALL, LARGE))
-    growth = cells(dim, LARGE[dim]) / cells(dim, SMALL[dim])
-    slowdown = large["default"] / small["default"] / growth
-    print(f"  At {growth:.1f} times the cells, a cell takes {slowdown:.2f} times as long.")
-    print(f"  There the default takes {large['default'] / large['solve']:.2f} solves.")
-    print(f"  It adds {memory['default'] / memory['solve']:.2f} of the solve's memory.")
+    result = output("measure.py", "growth", dim, SMALL[dim], LARGE[dim])
+    few, many = cells(dim, SMALL[dim]), cells(dim, LARGE[dim])
+    slowdown = result["default"] / result["small"] * few / many
+    print(f"  {few:9,} cells, default {result['small']:8.2f} s")
+    for name in ("solve", "default"):
+        print(
+            f"  {many:9,} cells, {name:8}{result[name]:8.2f} s {result[f'{name} memory']:6.2f} GiB"
+        )
+    print(f"  A cell takes {slowdown:.2f} times as long.")
     if dim == 2:
         cost(2, 708, 1, "default")
 
