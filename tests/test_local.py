@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from boxes import wave_in_box
 from dolfinx import fem, mesh
 from flows import smooth_flow
 from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
 
 import dolfinx_eqflux as eqflux
-from dolfinx_eqflux.patches import problems
+from dolfinx_eqflux.equilibration import local
+from dolfinx_eqflux.patches import gradients, problems
 
 WORLD = MPI.COMM_WORLD
 PAPER = {"constants": "unit", "inf_sup": 0.3}
@@ -124,7 +126,22 @@ def test_awkward_patches_give_the_serial_result(arrays, ghost_mode):
 
 
 def test_small_chunks_change_nothing(monkeypatch):
-    solution = solved(shuffled_mesh(WORLD, 2, 4, 0, mesh.GhostMode.none), "TH")
-    expected = eqflux.estimate_error(*solution, nu=1.0).bound
+    box = wave_in_box(WORLD, "DTSS", 10, tilt=0.4)
+    problem = {"nu": box.flow.nu, "boundary": box.boundary}
+    solution = (*eqflux.solve_stokes(box.msh, box.flow.f, pair="TH", **problem), box.flow.f)
+    expected = eqflux.estimate_error(*solution, **problem).bound
     monkeypatch.setattr(problems, "_CHUNK_BYTES", {2: 2**12})
-    assert eqflux.estimate_error(*solution, nu=1.0).bound == pytest.approx(expected, rel=1e-10)
+    monkeypatch.setattr(gradients, "_CHUNK", 1)
+    assert eqflux.estimate_error(*solution, **problem).bound == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1.01], ids=["galerkin", "perturbed"])
+def test_the_guess_of_the_stress_term_changes_nothing(factor, monkeypatch):
+    u_h, p_h, f = solved(shuffled_mesh(WORLD, 2, 4, 0, mesh.GhostMode.none), "TH")
+    u_h.x.array[:] *= factor
+    expected = eqflux.estimate_error(u_h, p_h, f, nu=1.0).bound
+    for guess in (0.0, np.inf):
+        monkeypatch.setattr(local, "_likely_stress_term", lambda _, guess=guess: guess)
+        estimate = eqflux.estimate_error(u_h, p_h, f, nu=1.0)
+        assert estimate.guaranteed
+        assert estimate.bound == pytest.approx(expected, rel=1e-10)

@@ -40,6 +40,13 @@ class HybridTables(GradientTables):
     bubble_projectors: np.ndarray
     facet_hats: np.ndarray
 
+    def vector_tests(self, operators: np.ndarray) -> np.ndarray:
+        """The coefficients (N d, count, dofs) of Bv, for operators B (count, N, N)."""
+        velocity = self.velocity.reshape(operators.shape[1], -1, len(self.outflow))
+        return np.einsum("cmn,nax->macx", operators, velocity).reshape(
+            len(self.velocity), len(operators), -1
+        )
+
 
 @cache
 def hybrid_tables(dim: int, order: int) -> HybridTables:
@@ -94,19 +101,14 @@ class HybridCells(CellGradients):
         super().__init__(jacobians, self.tables)
         self.normals = polynomials.normals(self.dim) @ self.inverses * self.roots**2
 
-    def test_vector(self, vectors: np.ndarray, operators: np.ndarray) -> np.ndarray:
-        """(vectors, Bv) for each of the operators B (count, N, N): (n, count, dofs)."""
-        velocity = self.tables.velocity
-        table = np.einsum(
-            "cmn,nax->macx", operators, velocity.reshape(operators.shape[1], self.dim, -1)
-        ).reshape(len(velocity), -1)
-        reference = (vectors @ (self.jacobians * self.roots**2)).reshape(-1, len(velocity))
-        tested = (reference @ table).reshape(len(vectors), len(operators), velocity.shape[1])
-        return self._mapped(tested, self.inverses)
+    def test_vector(self, vectors: np.ndarray, tests: np.ndarray) -> np.ndarray:
+        """(vectors, Bv) for each dof, with Bv as ``vector_tests`` gives it: (n, count, dofs)."""
+        reference = (vectors @ (self.jacobians * self.roots**2)).reshape(-1, len(tests))
+        return self._mapped(np.tensordot(reference, tests, 1), self.inverses)
 
     def test_load(self, problem: Problem) -> np.ndarray:
         """(f, v) + (t, w) for each dof: (n, dofs)."""
-        load = self.test_vector(problem.force, np.eye(problem.force.shape[1])[None])[:, 0]
+        load = self.test_vector(problem.force, self.tables.velocity[:, None])[:, 0]
         openings = problem.boundary.openings
         self.by_facet(load)[openings.mask] += (
             problem.traction * openings.determinants[:, None, None]

@@ -42,7 +42,8 @@ def equilibrate_hybridised(
 
     if mcs:
         values = _boundary_values(problem, hybrid)
-        stress, outflow = hybrid.gradient(values), (flux * values[:, bubbles:]).sum(axis=1)
+        outflow = (flux * values[:, bubbles:]).sum(axis=1)
+        stress = hybrid.gradient(values)
     else:
         stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None]
         outflow = np.zeros(count)
@@ -60,9 +61,9 @@ def equilibrate_hybridised(
             vector.scatter_forward()
             on_facets = (by_facet @ freedom)[cells.facets].reshape(*flux.shape, 1)
             x = np.concatenate([inverse @ inner - coupling @ on_facets, on_facets], axis=1)[..., 0]
+            outflow += (flux * x[:, bubbles:]).sum(axis=1)
             update = hybrid.gradient(x)
             stress += update
-            outflow += (flux * x[:, bubbles:]).sum(axis=1)
             pressure += _PENALTY * outflow
             change = problem.norm(update)
             if change <= _TOLERANCE * problem.norm(stress) or (step > 1 and change >= previous):

@@ -9,7 +9,7 @@ from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.equilibration.residual import deviator, patch_residuals
 from dolfinx_eqflux.patches.problems import OUTER, PatchProblems
-from dolfinx_eqflux.patches.sweeps import minimise
+from dolfinx_eqflux.patches.sweeps import add_multiple, minimise
 from dolfinx_eqflux.patches.topology import Patches, facet_masks
 from dolfinx_eqflux.problem.problem import Problem
 
@@ -31,9 +31,9 @@ def equilibrate_locally(
     solver, pressure = _patch_problems(problem, patches, hybrid), residual.fitted(problem.pressure)
     gradient = problem.gradient[:, : pressure.shape[1]]
 
-    # The stress term is seldom above ‖∇u_h‖, so a large residual need not wait for it.
+    # Only a patch solve tells whether the residual is negligible. Skip it if it will likely say no.
     gap = None
-    if residual.size <= _NEGLIGIBLE * problem.norm(cells.norms(gradient)):
+    if residual.size <= _NEGLIGIBLE * _likely_stress_term(problem):
         gap = solver.solve(patch_residuals(problem, hybrid, gradient, pressure))
     if gap is None or residual.size > _NEGLIGIBLE * problem.norm(gap):
         # Patch problems need a residual that vanishes on the hats. Adding ∇w to ∇u_h gives one.
@@ -42,8 +42,24 @@ def equilibrate_locally(
         gap += deviator(shift) * hybrid.roots[..., None]
 
     # A patch stress that is orthogonal to all of the patch's tests keeps the equilibrium.
-    gap = minimise(gap, lambda x: (cells.dim + 1) * x - solver.project(x), problem.comm, sweeps)
-    return deviator(gradient + gap / hybrid.roots[..., None])
+    def complement(x: np.ndarray) -> np.ndarray:
+        result = solver.project(x)
+        result *= -1
+        add_multiple(result, cells.dim + 1.0, x)
+        return result
+
+    stress = minimise(gap, complement, problem.comm, sweeps)
+    stress /= hybrid.roots[..., None]
+    stress += gradient
+    return deviator(stress)
+
+
+def _likely_stress_term(problem: Problem) -> float:
+    """About hᵏ ‖∇u_h‖, as for a smooth flow. A bad guess costs time, and nothing else."""
+    cells = problem.cells
+    count = problem.msh.topology.index_map(cells.dim).size_global
+    share = min(1.0, 10 * count ** (-problem.order / cells.dim))
+    return share * problem.norm(cells.norms(problem.gradient))
 
 
 def _patch_problems(problem: Problem, patches: Patches, hybrid: HybridCells) -> PatchProblems:

@@ -26,30 +26,36 @@ def patch_residuals(
     r^V = (f + div s, Bv) + (p, div Bv) - (φ_V sn, w) - (s_nn, B w_n - φ_V w_n).
     On an open facet, sn - t takes the place of sn.
     """
-    tables, normals, load = hybrid.tables, hybrid.normals, problem.force
-    openings = problem.boundary.openings
-    given = problem.traction * openings.determinants[:, None, None]
-    count, modes, dim = load.shape
-    # Derivatives in reference directions b; the inverse Jacobian makes them physical.
-    turned = stress.reshape(count, modes * dim, dim) @ hybrid.inverses.swapaxes(1, 2)
+    tables, dim, openings = hybrid.tables, hybrid.dim, problem.boundary.openings
+    modes, facet_modes = stress.shape[1], tables.traces.shape[1]
     divergence = np.einsum("bmn,ac->nabmc", tables.derivatives, np.eye(dim))
-    volume = load + (
-        turned.reshape(count, modes * dim * dim) @ divergence.reshape(-1, modes * dim)
-    ).reshape(load.shape)
-    volume += np.tensordot(pressure, tables.derivatives, (1, 1)).swapaxes(1, 2) @ hybrid.inverses
-    residuals = hybrid.test_vector(volume, tables.bubble_projectors)
+    divergence = divergence.reshape(-1, modes * dim)
+    volume_tests = tables.vector_tests(tables.bubble_projectors)
+    # r^V's facet terms are -(φ_V s_nt, w) - (s_nn, B w_n): (facets, d + 1, M, 2M).
+    interpolated = tables.traces[:, None] @ tables.bubble_projectors
+    interpolated = interpolated @ np.linalg.pinv(tables.traces)[:, None]
+    facet_tests = np.concatenate([tables.facet_hats.swapaxes(0, 1), interpolated.mT], axis=3)
+    given = problem.traction * openings.determinants[:, None, None]
 
-    on_facets = hybrid.by_facet(residuals)
-    for facet, trace in enumerate(tables.traces):
-        normal = normals[:, facet, :, None]
-        traction = trace @ (stress.reshape(count, modes * dim, dim) @ normal).reshape(load.shape)
-        traction[openings.owners[openings.corners == facet]] -= given[openings.corners == facet]
-        normal_part = (traction @ normal / (normal**2).sum(axis=1, keepdims=True)) * normal.mT
-        interpolated = (trace @ tables.bubble_projectors @ np.linalg.pinv(trace)).mT
-        # r^V's facet terms are -(φ_V s_nt, w) - (s_nn, B w_n).
-        parts = np.concatenate([traction - normal_part, normal_part], axis=1)
-        table = np.concatenate([tables.facet_hats[:, facet], interpolated], axis=2)
-        on_facets[:, :, facet] -= np.tensordot(parts, table, (1, 2)).transpose(0, 2, 3, 1)
+    residuals = np.empty((len(stress), dim + 1, len(tables.outflow)))
+    for rows, part in hybrid.chunks():
+        s = stress[rows].reshape(-1, modes * dim, dim)
+        # Derivatives are in reference directions; the inverse Jacobian makes them physical.
+        volume = np.tensordot(pressure[rows], tables.derivatives, (1, 1)).mT @ part.inverses
+        volume += ((s @ part.inverses.mT).reshape(len(s), -1) @ divergence).reshape(volume.shape)
+        residuals[rows] = part.test_vector(volume + problem.force[rows], volume_tests)
+
+        on_facets = hybrid.by_facet(residuals[rows])
+        targets = np.zeros((len(s), dim + 1, facet_modes, dim))
+        first, end = np.searchsorted(openings.owners, [rows.start, rows.stop])
+        targets[openings.mask[rows]] = given[first:end]
+        for facet, trace in enumerate(tables.traces):
+            normal = part.normals[:, facet, :, None]
+            traction = trace @ (s @ normal).reshape(volume.shape) - targets[:, facet]
+            normal_part = (traction @ normal / (normal**2).sum(axis=1, keepdims=True)) * normal.mT
+            both = np.concatenate([traction - normal_part, normal_part], axis=1)
+            tested = np.tensordot(both, facet_tests[facet], (1, 2))
+            on_facets[:, :, facet] -= tested.transpose(0, 2, 3, 1)
     return residuals
 
 

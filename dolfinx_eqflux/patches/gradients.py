@@ -10,6 +10,7 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from dolfinx_eqflux.problem.simplices import adjugates
 
 __all__ = ["CellGradients", "GradientTables"]
 
-# Tensors pass through the reference cell in chunks of this many numbers, which stay in cache.
+# Cells are worked on in chunks whose tensors have this many numbers. Those stay in cache, and the
+# arrays in between are never fresh pages from the system.
 _CHUNK = 2**16
 
 
@@ -36,6 +38,11 @@ class GradientTables:
     gradient: np.ndarray
     outflow: np.ndarray
 
+    @property
+    def matrix(self) -> np.ndarray:
+        """``gradient`` as (modes d d, dofs)."""
+        return self.gradient.reshape(-1, len(self.outflow))
+
     @cached_property
     def stiffness(self) -> np.ndarray:
         """(G, G) for each pair of entries of JᵀJ and of its inverse: (pairs², dofs, dofs)."""
@@ -49,7 +56,7 @@ class GradientTables:
 
 
 class CellGradients:
-    """The operators of a space on cells with the given Jacobians."""
+    """The operators of a space on cells with the given Jacobians. Each array has a row a cell."""
 
     def __init__(self, jacobians: np.ndarray, space: GradientTables) -> None:
         self.jacobians, self.dim, self.space = jacobians, jacobians.shape[1], space
@@ -58,14 +65,21 @@ class CellGradients:
         self.determinants = np.abs(signed)
         self.roots = np.sqrt(self.determinants)[:, None, None]
         self._shape = (0,) * self.dim
-        self._table = space.gradient.reshape(-1, len(space.outflow))
 
-    def first(self, count: int) -> "CellGradients":
-        """The operators on the first cells; they share this one's arrays."""
+    def part(self, rows: slice) -> Self:
+        """The operators on a range of the cells; they share this one's arrays."""
         part = copy.copy(self)
-        for name in ("jacobians", "inverses", "determinants", "roots"):
-            setattr(part, name, getattr(self, name)[:count])
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(part, name, value[rows])
         return part
+
+    def chunks(self) -> Iterator[tuple[slice, Self]]:
+        """Ranges of cells that fit the cache, and the operators on each."""
+        step = max(32, _CHUNK // len(self.space.matrix))
+        for start in range(0, len(self.jacobians), step):
+            rows = slice(start, start + step)
+            yield rows, self.part(rows)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -79,34 +93,31 @@ class CellGradients:
     def push(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Map the reference gradients coefficients @ table to the cells: (n, modes, d, d)."""
         result = np.empty((len(coefficients), *self.space.gradient.shape[:3]))
-        for rows in self._chunks():
+        for rows, part in self.chunks():
             tensors = result[rows]
             np.matmul(coefficients[rows], table, out=tensors.reshape(len(tensors), -1))
-            _sandwich(
-                self.jacobians[rows] * self.roots[rows], tensors, self.inverses[rows], self._shape
-            )
+            _sandwich(part.jacobians * part.roots, tensors, part.inverses, self._shape)
         return result
 
     def gradient(self, dofs: np.ndarray) -> np.ndarray:
-        """The gradient (n, modes, d, d) of dofs (n, dofs)."""
-        mapped = self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]
-        return self.push(mapped, self._table.T)
+        """The gradient (n, modes, d, d) of contiguous dofs (n, dofs), which are overwritten."""
+        rows = dofs.reshape(len(dofs), 1, dofs.shape[1])
+        return self.push(self._mapped(rows, _transposed(self.inverses))[:, 0], self.space.matrix.T)
 
     def boundary_gradient(self, values: np.ndarray) -> np.ndarray:
         """The gradient of the field with these vectors (n, nodes, d) and no bubbles."""
         mapped = (values @ self.inverses.mT).reshape(len(values), -1)
-        return self.push(mapped, self._table[:, self.space.num_bubbles :].T)
+        return self.push(mapped, self.space.matrix[:, self.space.num_bubbles :].T)
 
     def test_tensor(self, tensors: np.ndarray) -> np.ndarray:
         """(tensors, G) for each dof: the transpose of ``gradient``."""
-        result = np.empty((len(tensors), 1, self._table.shape[1]))
-        for rows in self._chunks():
-            left, reference = (
-                _transposed(self.jacobians[rows] * self.roots[rows]),
-                tensors[rows].copy(),
-            )
-            _sandwich(left, reference, _transposed(self.inverses[rows]), self._shape)
-            np.matmul(reference.reshape(len(reference), -1), self._table, out=result[rows, 0])
+        table = self.space.matrix
+        result = np.empty((len(tensors), 1, table.shape[1]))
+        for rows, part in self.chunks():
+            reference = tensors[rows].copy()
+            left = _transposed(part.jacobians * part.roots)
+            _sandwich(left, reference, _transposed(part.inverses), self._shape)
+            np.matmul(reference.reshape(len(reference), -1), table, out=result[rows, 0])
         return self._mapped(result, self.inverses)[:, 0]
 
     def outflow(self, cells: np.ndarray) -> np.ndarray:
@@ -116,15 +127,9 @@ class CellGradients:
 
     def stiffness(self, cells: np.ndarray) -> np.ndarray:
         """(G, G) on some cells: (cells, dofs, dofs)."""
-        inverses, reference = (
-            self.inverses[cells],
-            np.tensordot(self.weights[cells], self.space.stiffness, 1),
-        )
+        inverses = self.inverses[cells]
+        reference = np.tensordot(self.weights[cells], self.space.stiffness, 1)
         return self._mapped(_transposed(self._mapped(reference, inverses)), inverses)
-
-    def _chunks(self) -> Iterator[slice]:
-        step = max(32, _CHUNK // len(self._table))
-        return (slice(start, start + step) for start in range(0, len(self.jacobians), step))
 
     def _mapped(self, dofs: np.ndarray, maps: np.ndarray) -> np.ndarray:
         _map_vectors(dofs, maps, self.space.num_bubbles, self._shape)

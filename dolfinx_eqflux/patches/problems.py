@@ -50,7 +50,7 @@ class PatchProblems:
     ) -> None:
         self._patches, dim = patches, patches.jacobians.shape[1]
         self._local = CellGradients(patches.jacobians, space)
-        self._owned = self._local.first(patches.num_owned)
+        self._owned = self._local.part(slice(patches.num_owned))
         self._freedom = (
             np.empty((0, 0, dim, dim)) if freedom is None else patches.halo.forward(freedom)
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_eqflux.patches.tiles import kernel
 
-__all__ = ["minimise"]
+__all__ = ["add_multiple", "minimise"]
 
 _logger = logging.getLogger(__name__)
 
@@ -49,9 +49,9 @@ def minimise(
         if not slope > _STAGNANT * energy:
             break
         if direction is not None:
-            _add(projected, slope / previous, direction)
+            add_multiple(projected, slope / previous, direction)
         direction, previous = projected, slope
-        _add(x, -inner(direction, x) / inner(direction, direction), direction)
+        add_multiple(x, -inner(direction, x) / inner(direction, direction), direction)
         before, energy = energy, inner(x, x)
         _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energy)
         if sweeps is None and energy + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
@@ -60,7 +60,7 @@ def minimise(
 
 
 @kernel
-def _add(a: np.ndarray, factor: float, b: np.ndarray) -> None:
+def add_multiple(a: np.ndarray, factor: float, b: np.ndarray) -> None:
     """a += factor b, with no array in between: these are the largest of the whole estimate."""
     targets, values = a.reshape(-1), b.reshape(-1)
     for i in range(len(targets)):

@@ -58,13 +58,10 @@ def lift_divergence(
 
     # Cell interiors take all of the divergence but its mean. The patches carry the means away.
     start = operators.push(source, tables.lifting)
-    residuals = np.stack(
-        [
-            -operators.test_tensor(operators.push(source, product @ tables.lifting))
-            for product in tables.hat_products
-        ],
-        axis=1,
-    )
+    residuals = np.empty((len(source), cells.dim + 1, len(tables.outflow)))
+    for corner, table in enumerate(-tables.hat_products @ tables.lifting):
+        for chunk, part in operators.chunks():
+            residuals[chunk, corner] = part.test_tensor(part.push(source[chunk], table))
     moments = source @ tables.hat_products[:, 0].T * cells.determinants[:, None]
     moments /= constant_mode(cells.dim)
 
