@@ -86,7 +86,7 @@ while True:
     w, bcs = solve(msh, tags)
     estimate = eqflux.estimate_error(*w.split(), None, nu=NU, bcs=bcs)
     table.add(count_cells(msh), None, bound=estimate.bound)
-    if estimate.bound < options.tolerance:
+    if estimate.guaranteed and estimate.bound < options.tolerance:
         break
     msh, tags = eqflux.refine(msh, eqflux.mark(estimate.indicators, "dorfler", 0.5), tags)
 

@@ -22,6 +22,7 @@ class Case:
     """A flow and its discrete solution."""
 
     label: str
+    aspect: float
     flow: Flow
     u_h: fem.Function
     p_h: fem.Function
@@ -68,7 +69,7 @@ def random_case(comm: MPI.Comm, seed: int) -> Case:
     flow = curl_flow(msh, potential, sum(t**5 for t in x), 10 ** rng.uniform(-4, 0))
     u_h, p_h = eqflux.solve_stokes(msh, flow.f, nu=flow.nu, pair=pair)
     label = f"seed {seed}: {dim}D {pair}, n = {n}, aspect {aspect:.0f}, jumps: {jumps}"
-    return Case(label, flow, u_h, p_h)
+    return Case(label, aspect, flow, u_h, p_h)
 
 
 def random_boundary_case(comm: MPI.Comm, seed: int) -> Case:
@@ -97,7 +98,7 @@ def random_boundary_case(comm: MPI.Comm, seed: int) -> Case:
         u_h.x.array[:] += noise.x.array
         u_h.x.scatter_forward()
     label = f"seed {seed}: {kinds} {pair}, n = {n}, aspect {aspect:.0f}, perturbed: {perturbed}"
-    return Case(label, box.flow, u_h, p_h, box.boundary)
+    return Case(label, aspect, box.flow, u_h, p_h, box.boundary)
 
 
 def _cells_a_side(rng: np.random.Generator, dim: int, pair: str) -> int:

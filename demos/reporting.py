@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, io, mesh
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -56,10 +57,10 @@ class Table:
     def __getitem__(self, name: str) -> np.ndarray:
         return np.array([row[name] for row in self.rows])
 
-    def rate(self, name: str = "error", beyond: int = 0) -> float:
-        """The r of the best fit by cells^-r, on the meshes with more than ``beyond`` cells."""
+    def rate(self, beyond: int = 0) -> float:
+        """The r of the error's best fit by cells^-r, on meshes of over ``beyond`` cells."""
         late = self["cells"] > beyond
-        return float(-np.polyfit(np.log(self["cells"][late]), np.log(self[name][late]), 1)[0])
+        return float(-np.polyfit(np.log(self["cells"][late]), np.log(self["error"][late]), 1)[0])
 
 
 def plot_convergence(tables: list[Table], rates: list[float], path: Path) -> None:
@@ -138,7 +139,7 @@ def _triangles(indicators: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.concatenate(COMM.gather(part) or [part]) for part in (corners, values))
 
 
-def _plain_ticks(axes) -> None:
+def _plain_ticks(axes: Axes) -> None:
     low, high = axes.get_ylim()
     if high < 30 * low:
         axes.set_yscale("linear")

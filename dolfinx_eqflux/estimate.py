@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 from dolfinx import common, fem
 
+from dolfinx_eqflux.checks import check_choice, check_count
 from dolfinx_eqflux.equilibration.methods import METHODS, equilibrate
+from dolfinx_eqflux.guarantee import judge_defects, judge_options
 from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.conformity import check_walls
-from dolfinx_eqflux.problem.fields import check_choice, check_count
-from dolfinx_eqflux.problem.problem import Problem, create_problem
-from dolfinx_eqflux.terms.constraint import Constraints, bound_constraints
-from dolfinx_eqflux.terms.oscillation import RESOLVED_SHARE, oscillation
+from dolfinx_eqflux.problem.problem import create_problem
+from dolfinx_eqflux.problem.simplices import cell_function
+from dolfinx_eqflux.terms.constraint import bound_constraints
+from dolfinx_eqflux.terms.oscillation import oscillation
 
 __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
 
 _logger = logging.getLogger(__name__)
 
 _CONSTANTS = ("computed", "unit")
-# A constraint counts as met if its defect is below this share of the bound, or is round-off.
-_DEFECT_SHARE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -129,28 +129,19 @@ def estimate_error(
         variant = "classical" if method == "classical" else constants
         rest = problem.norm(np.hypot(stresses, constraints.combined))
         data = oscillation(problem, variant, rest, petsc_options)
-        verdict.notes += data.notes
-        verdict.guaranteed &= data.resolved
-    if constants == "unit":
-        verdict.refuse('constants="unit" proves nothing; use constants="computed".')
-    if inf_sup is not None and problem.boundary.openings.exists:
-        verdict.refuse(
-            "With an open boundary, inf_sup must hold for pressures of any mean, and the domain's "
-            "usual constant does not. Leave it out for a guarantee."
-        )
 
-    indicators = np.hypot(stresses + data.cells, constraints.combined)
+    indicators = np.hypot(stresses + data, constraints.combined)
     bound = problem.norm(indicators)
-    _judge(problem, bound, imbalance, constraints)
-    cells = problem.cells
-    parts = (stresses, data.cells, constraints.divergence, constraints.boundary)
+    judge_options(problem, constants, inf_sup)
+    judge_defects(problem, bound, imbalance, constraints)
+    parts = (stresses, data, constraints.divergence, constraints.boundary)
     return ErrorEstimate(
         bound,
-        cells.cell_function(indicators, "indicators"),
+        cell_function(problem.msh, indicators, "indicators"),
         Terms(*map(problem.norm, parts)),
         verdict.guaranteed,
         tuple(verdict.notes),
-        partial(cells.to_function, problem.nu * stress, problem.order),
+        partial(problem.cells.to_function, problem.nu * stress, problem.order),
     )
 
 
@@ -160,26 +151,6 @@ def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: flo
     check_count("sweeps", sweeps, 0)
     if inf_sup is not None and not (isinstance(inf_sup, numbers.Real) and 0 < inf_sup <= 1):
         raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
-
-
-def _judge(problem: Problem, bound: float, imbalance: float, constraints: Constraints) -> None:
-    """Withdraw the guarantee if something that the theorem takes for zero is not small."""
-    if not np.isfinite(bound):
-        problem.verdict.refuse("The bound is not finite; check f, and the shape of the cells.")
-        return
-    for fault, defect in (
-        ("The stress is not in equilibrium", imbalance),
-        ("The lifting does not remove the divergence of u_h", constraints.defect),
-    ):
-        if not defect <= _DEFECT_SHARE * bound + problem.round_off:
-            problem.verdict.refuse(
-                f"{fault} (defect {defect:.1e}); check petsc_options and the shape of the cells."
-            )
-    if constraints.change > RESOLVED_SHARE * bound + problem.round_off:
-        problem.verdict.refuse(
-            "The mesh does not resolve the Dirichlet data: a finer interpolant changes the bound "
-            f"by {constraints.change:.1e}. Refine the boundary where the indicators are large."
-        )
 
 
 @contextmanager

@@ -1,12 +1,13 @@
-"""All that the package uses of Basix's, UFL's and DOLFINx's private API."""
+"""All that the package uses of Basix's, UFL's, DOLFINx's and numba's private API."""
 
 from typing import Any
 
 import basix.ufl
 import ufl
 from dolfinx import fem, mesh
+from numba.core import cgutils
 
-__all__ = ["RenamedElement", "are_tags_of", "compiled", "with_operands"]
+__all__ = ["RenamedElement", "are_tags_of", "cgutils", "compiled", "with_operands"]
 
 
 class RenamedElement(basix.ufl._BasixElement):

@@ -195,7 +195,7 @@ def test_theta_outside_its_range_is_an_error(theta):
 
 def test_bad_marking_input():
     msh = box(2, 3)
-    with pytest.raises(ValueError, match="'maximum' or 'dorfler'"):
+    with pytest.raises(ValueError, match="strategy.*'maximum', 'dorfler'"):
         mark(cellwise(msh, lambda x: 1), "bulk")
     with pytest.raises(TypeError, match="indicators"):
         mark(np.ones(3))

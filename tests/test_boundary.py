@@ -195,6 +195,16 @@ def test_data_between_the_nodes_are_no_guarantee():
     assert estimate.bound > 1.5  # The half-plane's harmonic extension has 1.3.
 
 
+def test_a_large_pressure_does_not_excuse_unresolved_data():
+    msh = perturbed_mesh(WORLD, 2, 4)
+    x, y = ufl.SpatialCoordinate(msh)
+    u_h, p_h = at_rest(msh)
+    p_h.x.array[:] = 1e5
+    boundary = [eqflux.Dirichlet((ufl.sin(32 * np.pi * x) * y, 0))]
+    notes = eqflux.estimate_error(u_h, p_h, None, nu=1e-10, boundary=boundary).notes
+    assert any("does not resolve the Dirichlet data" in note for note in notes)
+
+
 def test_an_outlet_of_one_facet():
     msh = perturbed_mesh(WORLD, 2, 5)
     x, y = ufl.SpatialCoordinate(msh)

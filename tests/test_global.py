@@ -93,7 +93,7 @@ def terms_of_scaled_flow(msh, length, nu):
     stresses = [from_forms(problem, mcs=mcs) for mcs in (False, True)]
     classical = (
         equilibrate_classically(problem, HatResidual(problem))[1],
-        oscillation(problem, "classical", 0.0).cells,
+        oscillation(problem, "classical", 0.0),
     )
     stresses += [
         equilibrate_hybridised(problem, mcs=mcs, petsc_options=None) for mcs in (False, True)

@@ -30,7 +30,7 @@ def problem_for(msh, f, order=2, nu=1.0, quadrature_degree=None):
 
 
 def size(problem, constants="computed", rest=0.0):
-    return problem.norm(oscillation(problem, constants, rest).cells)
+    return problem.norm(oscillation(problem, constants, rest))
 
 
 def rough_field(msh, degree):
@@ -158,21 +158,22 @@ def test_gradient_drops_out_beside_rough_summands():
 def test_singular_curl_takes_the_rough_term():
     msh = shuffled_mesh(WORLD, 2, 4)
     _, y = ufl.SpatialCoordinate(msh)
-    result = oscillation(problem_for(msh, ufl.as_vector([ufl.sqrt(y), 0])), "computed", 0.0)
-    assert np.isfinite(result.cells).all()
-    assert "no derivative" in result.notes[0]
+    problem = problem_for(msh, ufl.as_vector([ufl.sqrt(y), 0]))
+    assert np.isfinite(size(problem))
+    assert "no derivative" in problem.verdict.notes[0]
 
 
 def test_quadrature_check_sees_the_load_of_a_gradient():
     msh = shuffled_mesh(WORLD, 2, 4)
     x, y = ufl.SpatialCoordinate(msh)
     f = ufl.grad(ufl.sin(5 * x * y))
-    coarse, default = (
-        oscillation(problem_for(msh, f, 1, 1e-6, degree), "computed", 0.1) for degree in (2, None)
-    )
-    assert not coarse.resolved
+    problems = [problem_for(msh, f, 1, 1e-6, degree) for degree in (2, None)]
+    for problem in problems:
+        oscillation(problem, "computed", 0.1)
+    coarse, default = (problem.verdict for problem in problems)
+    assert not coarse.guaranteed
     assert "quadrature_degree" in coarse.notes[-1]
-    assert default.resolved
+    assert default.guaranteed
     assert not default.notes
 
 

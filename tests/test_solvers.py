@@ -180,6 +180,24 @@ def test_bcs_on_separate_spaces():
     check(flow, u_h, p_h, bcs=[*bcs, ignored])
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_bcs_on_a_velocity_made_of_scalar_spaces(degree):
+    msh = perturbed_mesh(WORLD, 2, 6)
+    space = fem.functionspace(msh, basix.ufl.mixed_element([lagrange(degree)] * 2))
+    u_h, p_h = fem.Function(space), fem.Function(fem.functionspace(msh, lagrange(1)))
+    f, bcs = smooth_flow(msh, 1.0).f, [dirichlet(space.sub(i)) for i in range(2)]
+    walls = eqflux.estimate_error(u_h, p_h, f, nu=1.0).bound
+    assert eqflux.estimate_error(u_h, p_h, f, nu=1.0, bcs=bcs).bound == pytest.approx(walls)
+
+    # On a copy, only the element tells a component from the pressure.
+    copy = fem.Function(fem.functionspace(msh, lagrange(degree, shape=(2,))))
+    if degree == 2:
+        assert eqflux.estimate_error(copy, p_h, f, nu=1.0, bcs=bcs).bound == pytest.approx(walls)
+    else:
+        with pytest.raises(ValueError, match="pressure alone"):
+            eqflux.estimate_error(copy, p_h, f, nu=1.0, bcs=bcs)
+
+
 @pytest.mark.parametrize("graded", [False, True])
 def test_cavity(graded):
     msh = mesh.create_unit_square(WORLD, 14, 14)
@@ -207,6 +225,15 @@ def test_cavity(graded):
 
     w.x.array[:] = 0.0
     assert 0.9 * size < eqflux.estimate_error(*w.split(), None, nu=1.0, bcs=bcs).bound < 3 * size
+
+
+def test_a_loose_correction_is_no_guarantee():
+    msh = perturbed_mesh(WORLD, 2, 6)
+    u_h, p_h = fem.Function(taylor_hood(msh)).split()
+    options = {"pc_type": "jacobi", "ksp_rtol": 0.1}
+    estimate = eqflux.estimate_error(u_h, p_h, smooth_flow(msh, 1.0).f, nu=1, petsc_options=options)
+    assert not estimate.guaranteed
+    assert "not in equilibrium" in estimate.notes[-1]
 
 
 @pytest.mark.parametrize("method", ["local", "global"])

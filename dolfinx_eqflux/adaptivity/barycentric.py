@@ -10,7 +10,9 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux.adaptivity.transfer import Route, cell_values, tags_by_cell, tags_from_cells
-from dolfinx_eqflux.problem.fields import check_mesh, require
+from dolfinx_eqflux.checks import require
+from dolfinx_eqflux.problem.geometry import check_mesh
+from dolfinx_eqflux.problem.simplices import cell_function
 
 __all__ = ["barycentric_refine", "barycentric_tags", "macro_indicators"]
 
@@ -78,10 +80,7 @@ def macro_indicators(msh: mesh.Mesh, indicators: fem.Function) -> fem.Function:
     values = cell_values(indicators)
     route = _route_to_children(msh, indicators.function_space.mesh, "The mesh of indicators")
     means = route.deliver(values).reshape(-1, msh.topology.dim + 1).mean(axis=1)
-    result = fem.Function(fem.functionspace(msh, ("DG", 0)), name=indicators.name)
-    result.x.array[result.function_space.dofmap.list[: len(means)].ravel()] = means
-    result.x.scatter_forward()
-    return result
+    return cell_function(msh, means, indicators.name)
 
 
 def _corners(msh: mesh.Mesh) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_eqflux.adaptivity.transfer import cell_values
+from dolfinx_eqflux.checks import check_choice
 
 __all__ = ["mark"]
 
@@ -30,8 +31,7 @@ def mark(indicators: fem.Function, strategy: str = "maximum", theta: float = 0.2
         The local indices of the marked cells that this rank owns, ascending. A cell whose
         indicator is zero is never marked.
     """
-    if strategy not in ("maximum", "dorfler"):
-        raise ValueError(f"strategy must be 'maximum' or 'dorfler', not {strategy!r}.")
+    check_choice("strategy", strategy, ("maximum", "dorfler"))
     if isinstance(theta, bool) or not isinstance(theta, numbers.Real):
         raise TypeError(f"theta must be a number in (0, 1], not {theta!r}.")
     if not 0 < float(theta) <= 1:

@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la, mesh
 
+from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.private import are_tags_of
-from dolfinx_eqflux.problem.fields import require
 
 __all__ = ["Route", "cell_values", "tags_by_cell", "tags_from_cells"]
 

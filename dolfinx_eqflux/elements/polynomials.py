@@ -22,6 +22,7 @@ __all__ = [
     "num_modes",
     "padded",
     "quadrature",
+    "reordered_bases",
     "simplex",
     "traces",
     "vertices",
@@ -80,6 +81,11 @@ def padded(coefficients: np.ndarray, modes: int) -> np.ndarray:
     result = np.zeros((count, max(modes, present), *shape))
     result[:, :present] = coefficients
     return result
+
+
+def reordered_bases(degree: int, points: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """The basis (orders, modes, points) of a simplex whose vertices are taken in each order."""
+    return np.array([legendre(degree, hats(points)[:, order[1:]]) for order in orders])
 
 
 def legendre(degree: int, points: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""One module a method; each turns a problem into a stress."""
+"""From a problem to a stress: one module a method, and the residuals that they share."""

@@ -14,9 +14,10 @@ from dolfinx import fem
 
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
-from dolfinx_eqflux.equilibration.hybrid import HybridCells
+from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
 from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.problem.simplices import cell_function
 
 __all__ = ["equilibrate_classically"]
 
@@ -46,7 +47,7 @@ def equilibrate_classically(
 
     # The bound needs div S = -π_(k-1) f, which a loose solve does not give.
     div = np.stack([cells.project(ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
-    defect = problem.norm(cells.diameters * cells.norms(div + load[:, : div.shape[1]]))
+    defect = cells.extent * problem.norm(cells.norms(div + load[:, : div.shape[1]]))
     allowed = _DEFECT_SHARE * problem.norm(distances)
     if defect > allowed + _ROUND_OFF * problem.norm(cells.norms(target)):
         raise RuntimeError(
@@ -117,7 +118,7 @@ def _solve_rows(
     space = fem.functionspace(msh, basix.ufl.mixed_element(elements))
     (s, r), (tau, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     # With this weight all blocks scale alike with the size of a cell.
-    weight = cells.cell_function(cells.diameters**2 / cells.determinants, "weight")
+    weight = cell_function(msh, cells.diameters**2 / cells.determinants, "weight")
     a = (ufl.dot(s, tau) + weight * (r * ufl.div(tau) + q * ufl.div(s))) * ufl.dx
     loads = []
     for i in range(cells.dim):

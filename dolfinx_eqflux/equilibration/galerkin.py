@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients
-from dolfinx_eqflux.patches.balance import LinearFields
+from dolfinx_eqflux.poisson import LinearFields
 from dolfinx_eqflux.problem.facets import Facets
 from dolfinx_eqflux.problem.problem import Problem
 

@@ -11,8 +11,8 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_eqflux.elements.polynomials import padded, traces
-from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.equilibration.residual import deviator
+from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
 from dolfinx_eqflux.petsc import CHOLESKY, linear_solver
 from dolfinx_eqflux.problem.problem import Problem
 

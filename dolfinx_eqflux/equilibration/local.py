@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_eqflux.elements.polynomials import padded
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
-from dolfinx_eqflux.equilibration.hybrid import HybridCells
 from dolfinx_eqflux.equilibration.residual import deviator, patch_residuals
+from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
 from dolfinx_eqflux.patches.problems import OUTER, PatchProblems
 from dolfinx_eqflux.patches.sweeps import add_multiple, minimise
 from dolfinx_eqflux.patches.topology import Patches, facet_masks
@@ -56,10 +56,9 @@ def equilibrate_locally(
 
 def _likely_stress_term(problem: Problem) -> float:
     """About hᵏ ‖∇u_h‖, as for a smooth flow. A bad guess costs time, and nothing else."""
-    cells = problem.cells
-    count = problem.msh.topology.index_map(cells.dim).size_global
-    share = min(1.0, 10 * count ** (-problem.order / cells.dim))
-    return share * problem.norm(cells.norms(problem.gradient))
+    dim = problem.cells.dim
+    count = problem.msh.topology.index_map(dim).size_global
+    return min(1.0, 10 * count ** (-problem.order / dim)) * problem.gradient_norm
 
 
 def _patch_problems(problem: Problem, patches: Patches, hybrid: HybridCells) -> PatchProblems:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_eqflux.equilibration.hybrid import HybridCells
+from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["deviator", "equilibrium_defect", "patch_residuals"]
@@ -62,8 +62,8 @@ def patch_residuals(
 def equilibrium_defect(problem: Problem, stress: np.ndarray) -> float:
     """The size of (f, v) + (t, w) - (stress, G) on the test functions, in the units of the bound.
 
-    A cell's pressure balances the mean normal dofs of its facets, so those are left out; an
-    imbalance there alone shows in the residual on the hat functions.
+    A cell's pressure balances the mean normal dofs of its facets, so those are left out. What a
+    loose solve leaves falls on the tangential dofs too.
     """
     cells, hybrid = problem.cells, HybridCells(problem.cells.jacobians, problem.order)
     residual = hybrid.test_load(problem)

@@ -10,8 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from dolfinx_eqflux.private import cgutils
 
 __all__ = ["DEPTH", "TILE", "add_product", "fill_in", "kernel", "set_product", "solve_tiles"]
 

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_eqflux.patches.halo import Halo
@@ -30,7 +28,6 @@ class Patches:
         on_wall: (patches,), whether the patch's vertex is on a wall.
     """
 
-    comm: MPI.Comm
     halo: Halo
     num_owned: int
     vertices: np.ndarray
@@ -87,7 +84,6 @@ def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
     sizes = np.bincount(patch_of[members], minlength=num_vertices)
     touches_wall = (wall.sum(axis=1, keepdims=True) > wall).ravel()[members]
     return Patches(
-        comm,
         halo,
         len(cell_owners),
         vertices,

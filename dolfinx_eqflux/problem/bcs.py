@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.checks import require, worst_place
 from dolfinx_eqflux.elements.polynomials import lattice
 from dolfinx_eqflux.private import compiled
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Traction
 from dolfinx_eqflux.problem.facets import FacetData, Facets
-from dolfinx_eqflux.problem.fields import require, worst_place
 from dolfinx_eqflux.problem.simplices import Simplices
 from dolfinx_eqflux.problem.verdict import Verdict
 
@@ -23,11 +23,15 @@ _ALONG_AXIS = 1e-7
 
 
 def read_bcs(
-    cells: Simplices, u_h: fem.Function, bcs: Sequence[fem.DirichletBC], verdict: Verdict
+    cells: Simplices,
+    u_h: fem.Function,
+    p_h: fem.Function,
+    bcs: Sequence[fem.DirichletBC],
+    verdict: Verdict,
 ) -> list[Condition]:
     """The conditions that ``bcs`` impose on the velocity. Collective."""
     comm, element = cells.msh.comm, u_h.ufl_element()
-    data, loose = _set_values(fem.functionspace(cells.msh, element), bcs)
+    data, loose = _set_values(u_h, p_h, bcs)
     facets = Facets(cells, cells.exterior)
     nodes = lattice(cells.dim - 1, element.embedded_superdegree)
     values, motions = (
@@ -61,7 +65,9 @@ def read_bcs(
     return [velocity, Traction(None, indices[openings]), Slip(indices[slips])]
 
 
-def _set_values(space: fem.FunctionSpace, bcs: Any) -> tuple[fem.Function, fem.Function]:
+def _set_values(
+    u_h: fem.Function, p_h: fem.Function, bcs: Any
+) -> tuple[fem.Function, fem.Function]:
     """A field with the values that ``bcs`` set, and one that is random on all the other dofs."""
     found = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
     if not isinstance(found, Sequence) or not all(isinstance(c, fem.DirichletBC) for c in found):
@@ -69,23 +75,26 @@ def _set_values(space: fem.FunctionSpace, bcs: Any) -> tuple[fem.Function, fem.F
             "bcs must be a sequence of DOLFINx DirichletBCs. Pass Dirichlet, Traction and Slip "
             "as boundary=."
         )
+    space = fem.functionspace(u_h.function_space.mesh, u_h.ufl_element())
     data, loose = fem.Function(space), fem.Function(space)
     loose.x.array[:] = np.random.default_rng(0).uniform(1, 2, len(loose.x.array))
-    for bc in found:
+    if any(bc.function_space.mesh is not compiled(space.mesh) for bc in found):
+        raise ValueError("bcs are on a different mesh from u_h; pass those of its solve.")
+    on_velocity = [bc for bc in found if not _is_pressure(bc.function_space, u_h, p_h)]
+    if found and not on_velocity:
+        raise ValueError(
+            "bcs seem to hold conditions on the pressure alone. Pass the solution itself as u_h, "
+            "or state the conditions with boundary=."
+        )
+    for bc in on_velocity:
         source = bc.function_space
-        if source.mesh is not compiled(space.mesh):
-            raise ValueError("bcs are on a different mesh from u_h; pass those of its solve.")
         index_map = source.dofmap.index_map
         size = (index_map.size_local + index_map.num_ghosts) * source.dofmap.index_map_bs
         values, held = np.zeros(size), np.zeros(size, dtype=bool)
         bc.set(values)
         held[bc.dof_indices()[0]] = True
         pairs = list(_matching_parts(source, compiled(space)))
-        if not pairs and (
-            source.element.num_sub_elements
-            or len(source.element.value_shape)
-            or _is_component(source)
-        ):
+        if not pairs:
             raise ValueError(
                 "bcs hold a condition on a velocity space with another element than u_h's. Pass "
                 "the solution itself, or state the conditions with boundary=."
@@ -111,14 +120,23 @@ def _matching_parts(source: Any, velocity: Any) -> Iterator[tuple[Any, Any]]:
             if _same_element(source.sub([i]), velocity):
                 yield source.sub([i]), velocity
                 return
-    elif _is_component(source) and velocity.element.num_sub_elements:
+    elif path and path[-1] < velocity.element.num_sub_elements:
         if _same_element(source, velocity.sub(path[-1:])):
             yield source, velocity.sub(path[-1:])
 
 
-def _is_component(space: Any) -> bool:
-    """A scalar directly below a mixed space, or in a space of its own, is the pressure instead."""
-    return len(space.component()) > 1 or space.dofmap.index_map_bs > 1
+def _is_pressure(space: Any, u_h: fem.Function, p_h: fem.Function) -> bool:
+    """Whether a condition's space is the pressure's, and not that of a velocity component."""
+    velocity, pressure = (compiled(field.function_space) for field in (u_h, p_h))
+    if velocity.contains(space) or pressure.contains(space):
+        return pressure.contains(space)
+    # The fields are copies. A component lies in a blocked space, or two levels down a mixed one.
+    if space.element.num_sub_elements or len(space.element.value_shape):
+        return False
+    if len(space.component()) > 1 or space.dofmap.index_map_bs > 1:
+        return False
+    fits_velocity = velocity.element.num_sub_elements and _same_element(space, velocity.sub([0]))
+    return _same_element(space, pressure) or not fits_velocity
 
 
 def _same_element(a: Any, b: Any) -> bool:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dolfinx_eqflux.checks import require, worst_place
 from dolfinx_eqflux.elements.polynomials import facet_points, hats, lattice, legendre
 from dolfinx_eqflux.problem.facets import Facets
-from dolfinx_eqflux.problem.fields import require, worst_place
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.walls import WallValues
 

@@ -9,15 +9,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import (
     constant_mode,
     facet_points,
-    hats,
-    legendre,
     quadrature,
+    reordered_bases,
     simplex,
 )
-from dolfinx_eqflux.problem.fields import require
 from dolfinx_eqflux.problem.sampling import Sampler, polynomial_degree, zero_like
 from dolfinx_eqflux.problem.simplices import Simplices, other_vertices
 
@@ -87,7 +86,9 @@ class FacetData:
         degree: A bound on the polynomial degree, or ``None``.
     """
 
-    def __init__(self, name: str, facets: Facets, pieces: Sequence[tuple[Expr, np.ndarray]]):
+    def __init__(
+        self, name: str, facets: Facets, pieces: Sequence[tuple[Expr, np.ndarray]]
+    ) -> None:
         self.name, self.facets = name, facets
         self.pieces = [(expr, mask[facets.mask]) for expr, mask in pieces]
         degrees = [polynomial_degree(expr) for expr, _ in pieces]
@@ -130,7 +131,7 @@ class FacetData:
     def project(self, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
         """The Legendre coefficients (F, modes, d) of the L² projection, and the rest's norms."""
         points, weights = quadrature(self.facets.cells.dim - 1, max(rule, 2 * degree, 1))
-        values, bases = self.sample(points), self._bases(degree, points)
+        values, bases = self.sample(points), reordered_bases(degree, points, self._orders)
         coefficients = self._apply(bases * weights, values)
         rest = values - self._apply(bases.mT, coefficients)
         squares = (rest**2).sum(axis=2) @ weights
@@ -144,11 +145,8 @@ class FacetData:
         nodes = basix.create_lattice(
             shape, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
         )
-        inverses = np.linalg.inv(self._bases(degree, nodes).mT)
+        inverses = np.linalg.inv(reordered_bases(degree, nodes, self._orders).mT)
         return self._interpolants.setdefault(degree, self._apply(inverses, self.sample(nodes)))
-
-    def _bases(self, degree: int, points: np.ndarray) -> np.ndarray:
-        return np.array([legendre(degree, hats(points)[:, order[1:]]) for order in self._orders])
 
     def _apply(self, tables: np.ndarray, values: np.ndarray) -> np.ndarray:
         result = np.empty((len(values), tables.shape[1], values.shape[2]))

@@ -1,58 +1,16 @@
-"""Checks of the mesh, the viscosity, the force and the solution."""
+"""Checks of the viscosity, the force and the solution."""
 
-import numbers
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.checks import require
+from dolfinx_eqflux.problem.geometry import check_mesh
 from dolfinx_eqflux.problem.sampling import is_polynomial
-from dolfinx_eqflux.problem.simplices import adjugates
 
-__all__ = [
-    "as_vector",
-    "as_viscosity",
-    "check_choice",
-    "check_count",
-    "check_mesh",
-    "check_solution",
-    "require",
-    "worst_place",
-]
-
-
-def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
-    """Raise a ``ValueError`` on every rank unless the condition holds on all of them."""
-    if not comm.allreduce(bool(holds), op=MPI.LAND):
-        raise ValueError(message)
-
-
-def worst_place(comm: MPI.Comm, scores: np.ndarray, points: np.ndarray) -> tuple[float, str]:
-    """The highest score on any rank, and its point (..., d) in words."""
-    worst = (0.0, "")
-    if scores.size:
-        point = points[np.unravel_index(scores.argmax(), scores.shape)]
-        worst = (float(scores.max()), "(" + ", ".join(f"{x:.6g}" for x in point) + ")")
-    return comm.allreduce(worst, op=MPI.MAX)
-
-
-def check_choice(name: str, value: Any, valid: tuple[str, ...]) -> None:
-    """Check an argument that names one of several things."""
-    if value not in valid:
-        raise ValueError(f"Unknown {name} {value!r}; use one of {', '.join(map(repr, valid))}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Check an optional integer argument."""
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer or None, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
+__all__ = ["as_vector", "as_viscosity", "check_solution"]
 
 
 def as_viscosity(nu: Any) -> float:
@@ -108,37 +66,6 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
         plain = ufl.algorithms.strip_variables(ufl.algorithms.expand_derivatives(value))
         return as_vector(name, plain, msh, on_facets)
     return value
-
-
-def check_mesh(msh: mesh.Mesh) -> None:
-    """Accept only straight, non-degenerate triangles or tetrahedra in double precision."""
-    if not isinstance(msh, mesh.Mesh):
-        raise TypeError(f"msh must be a DOLFINx mesh, not a {type(msh).__name__}.")
-    dim, cell = msh.topology.dim, msh.topology.cell_name()
-    if cell not in ("triangle", "tetrahedron"):
-        raise NotImplementedError(f"The mesh has {cell} cells; use triangles or tetrahedra.")
-    if msh.geometry.dim != dim:
-        raise NotImplementedError(
-            f"The mesh is a manifold, of dimension {dim} in {msh.geometry.dim}; "
-            f"create it with gdim={dim}."
-        )
-    if msh.geometry.x.dtype != np.float64:
-        raise TypeError("The mesh is in single precision; create it with dtype=float64.")
-    nodes = msh.geometry.x[:, :dim][msh.geometry.dofmaps[0]]
-    require(msh.comm, np.isfinite(nodes).all(), "The mesh's coordinates are not finite; mend them.")
-    edges = nodes[:, 1 : dim + 1] - nodes[:, :1]
-    sizes = np.abs(edges).max(axis=(1, 2))
-    require(
-        msh.comm,
-        (np.abs(adjugates(edges)[1]) > 1e-14 * sizes**dim).all(),
-        "The mesh has a cell of zero volume; remove it or mesh again.",
-    )
-    if nodes.shape[1] > dim + 1:
-        reference = msh.ufl_domain().ufl_coordinate_element().basix_element.points
-        bulge = np.abs(nodes - nodes[:, :1] - reference @ edges).max(axis=(1, 2))
-        curved = bulge > 1e-12 * sizes + 1e-14 * np.abs(nodes).max(axis=(1, 2))
-        if msh.comm.allreduce(bool(curved.any()), op=MPI.LOR):
-            raise NotImplementedError("The mesh has curved cells; use a first-order geometry.")
 
 
 def _is_continuous(element: ufl.AbstractFiniteElement) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.problem.boundary import Boundary
-from dolfinx_eqflux.problem.fields import require
 from dolfinx_eqflux.problem.sampling import polynomial_degree
 
 __all__ = ["FINER", "Load", "project_load"]

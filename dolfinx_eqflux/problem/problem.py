@@ -11,17 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.checks import check_count
 from dolfinx_eqflux.elements.polynomials import constant_mode, derivatives, num_modes, padded
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
 from dolfinx_eqflux.problem.bcs import read_bcs
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
-from dolfinx_eqflux.problem.fields import (
-    as_vector,
-    as_viscosity,
-    check_count,
-    check_solution,
-)
+from dolfinx_eqflux.problem.fields import as_vector, as_viscosity, check_solution
 from dolfinx_eqflux.problem.load import Load, project_load
 from dolfinx_eqflux.problem.sampling import complete_degree
 from dolfinx_eqflux.problem.simplices import Simplices
@@ -93,10 +89,15 @@ class Problem:
         return self.cells.project(self.p_h, self.order, degree) / self.nu
 
     @cached_property
+    def gradient_norm(self) -> float:
+        """‖∇u_h‖."""
+        return self.norm(self.cells.norms(self.gradient))
+
+    @cached_property
     def round_off(self) -> float:
-        """The size, in the units of the bound, below which nothing can be told from zero."""
-        sizes = np.hypot(self.cells.norms(self.gradient), self.cells.norms(self.pressure))
-        return _ROUND_OFF * self.norm(sizes)
+        """The size, in the units of the bound, below which no residual can be told from zero."""
+        pressure_norm = self.norm(self.cells.norms(self.pressure))
+        return _ROUND_OFF * float(np.hypot(self.gradient_norm, pressure_norm))
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
@@ -129,7 +130,7 @@ def create_problem(
         raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
     cells, verdict = Simplices(msh), Verdict()
     if bcs is not None:
-        conditions = read_bcs(cells, u_h, bcs, verdict)
+        conditions = read_bcs(cells, u_h, p_h, bcs, verdict)
     boundary = Boundary(cells, conditions)
     load = project_load(boundary, force, viscosity, int(order), quadrature_degree)
     if not load.balanced:

@@ -8,12 +8,27 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from dolfinx_eqflux.elements.polynomials import num_modes
 
-__all__ = ["Sampler", "complete_degree", "is_polynomial", "polynomial_degree", "zero_like"]
+__all__ = [
+    "UNIFORM",
+    "Sampler",
+    "cellwise_constants",
+    "complete_degree",
+    "is_polynomial",
+    "polynomial_degree",
+    "zero_like",
+]
 
+# The terminals that are the same in every cell.
+UNIFORM = (
+    ufl.classes.ConstantValue,
+    ufl.classes.Constant,
+    ufl.classes.MultiIndex,
+    ufl.classes.Label,
+)
 _VALUES_PER_CHUNK = 2**20
 
 
@@ -67,19 +82,35 @@ def polynomial_degree(expr: ufl.core.expr.Expr) -> int | None:
     lowered = apply_algebra_lowering(expr)
     if not all(is_polynomial(c.ufl_element()) for c in extract_coefficients(lowered)):
         return None
-    if all(_keeps_polynomials(node) for node in unique_pre_traversal(lowered)):
+    constant = cellwise_constants(lowered)
+    if all(_keeps_polynomials(node, constant) for node in unique_pre_traversal(lowered)):
         return int(estimate_total_polynomial_degree(lowered))
     return None
 
 
-def _keeps_polynomials(node: ufl.core.expr.Expr) -> bool:
+def cellwise_constants(expr: ufl.core.expr.Expr) -> set[ufl.core.expr.Expr]:
+    """The nodes of ``expr`` that are constant on each cell."""
+    found = set()
+    for node in unique_post_traversal(expr):
+        if node.ufl_operands:
+            constant = all(operand in found for operand in node.ufl_operands)
+        elif isinstance(node, ufl.classes.Coefficient) and not is_polynomial(node.ufl_element()):
+            constant = False
+        else:
+            constant = isinstance(node, UNIFORM) or node.is_cellwise_constant()
+        if constant:
+            found.add(node)
+    return found
+
+
+def _keeps_polynomials(node: ufl.core.expr.Expr, constant: set[ufl.core.expr.Expr]) -> bool:
     kinds = ufl.classes
     if isinstance(node, kinds.Power):
         exponent = node.ufl_operands[1]
         if isinstance(exponent, kinds.IntValue) and int(exponent) >= 0:
             return True
     elif isinstance(node, kinds.Division):
-        return _is_cellwise_constant(node.ufl_operands[1])
+        return node.ufl_operands[1] in constant
     elif isinstance(
         node,
         kinds.Terminal
@@ -94,13 +125,4 @@ def _keeps_polynomials(node: ufl.core.expr.Expr) -> bool:
         | kinds.Conj,
     ):
         return True
-    return _is_cellwise_constant(node)
-
-
-def _is_cellwise_constant(expr: ufl.core.expr.Expr) -> bool:
-    return all(
-        node.is_cellwise_constant()
-        for node in unique_pre_traversal(expr)
-        if isinstance(node, ufl.classes.Terminal)
-        and not isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label)
-    )
+    return node in constant

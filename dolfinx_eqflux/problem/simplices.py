@@ -14,10 +14,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from dolfinx_eqflux.elements.polynomials import hats, legendre, normals, num_modes, quadrature
+from dolfinx_eqflux.elements.polynomials import (
+    legendre,
+    normals,
+    num_modes,
+    quadrature,
+    reordered_bases,
+)
 from dolfinx_eqflux.problem.sampling import Sampler
 
-__all__ = ["Simplices", "adjugates", "other_vertices"]
+__all__ = ["Simplices", "adjugates", "cell_function", "other_vertices"]
 
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,6 +34,14 @@ def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         columns = matrices.transpose(0, 2, 1)
         adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
     return np.ascontiguousarray(adjugate), (adjugate[:, 0] * matrices[:, :, 0]).sum(axis=1)
+
+
+def cell_function(msh: mesh.Mesh, values: np.ndarray, name: str) -> fem.Function:
+    """The DG0 function with the given values on the owned cells."""
+    function = fem.Function(fem.functionspace(msh, ("DG", 0)), name=name, dtype=np.float64)
+    function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
 
 
 def other_vertices(dim: int) -> np.ndarray:
@@ -120,7 +134,7 @@ class Simplices:
     def project(self, expr: ufl.core.expr.Expr, degree: int, quadrature_degree: int) -> np.ndarray:
         """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``."""
         points, weights = quadrature(self.dim, quadrature_degree)
-        tables = self._bases(degree, points) * weights
+        tables = reordered_bases(degree, points, self._orders) * weights
         result = np.empty((len(self.order), tables.shape[1], int(np.prod(expr.ufl_shape))))
         for chunk, values in Sampler(expr, self.msh, points).chunks():
             result[chunk] = tables[self._order_index[chunk]] @ values.reshape(*values.shape[:2], -1)
@@ -176,7 +190,7 @@ class Simplices:
         """The DG function with the given Legendre coefficients (n, modes, *shape)."""
         count, modes, *shape = coefficients.shape
         space = fem.functionspace(self.msh, ("DG", degree, tuple(shape)))
-        tables = self._bases(degree, space.element.interpolation_points).transpose(0, 2, 1)
+        tables = reordered_bases(degree, space.element.interpolation_points, self._orders).mT
         size = int(np.prod(shape))
         function = fem.Function(space, dtype=np.float64)
         values = function.x.array.reshape(-1, size)
@@ -188,18 +202,7 @@ class Simplices:
         function.x.scatter_forward()
         return function
 
-    def cell_function(self, values: np.ndarray, name: str) -> fem.Function:
-        """The DG0 function with the given values (n,)."""
-        function = fem.Function(fem.functionspace(self.msh, ("DG", 0)), name=name, dtype=np.float64)
-        function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
-        function.x.scatter_forward()
-        return function
-
     def norms(self, coefficients: np.ndarray) -> np.ndarray:
         """The cell-wise L² norms (n,) of the field with these Legendre coefficients."""
         flat = coefficients.reshape(len(coefficients), int(np.prod(coefficients.shape[1:])))
         return np.sqrt(self.determinants * np.einsum("ni,ni->n", flat, flat))
-
-    def _bases(self, degree: int, points: np.ndarray) -> np.ndarray:
-        """The sorted frame's basis at DOLFINx's points, for each vertex order."""
-        return np.array([legendre(degree, hats(points)[:, order[1:]]) for order in self._orders])

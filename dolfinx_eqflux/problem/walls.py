@@ -25,7 +25,9 @@ _STEEPER = 8
 
 
 class WallValues:
-    """Making one is collective, and raises if data that the user stated flow into a closed domain.
+    """The Dirichlet data on all walls, checked for jumps and for a net flux.
+
+    Making one is collective, and raises if data that the user stated flow into a closed domain.
 
     Args:
         boundary: The conditions.
@@ -35,6 +37,7 @@ class WallValues:
         interpolated: Whether the data come from ``bcs``, so that a net flux is no error.
 
     Attributes:
+        noise: The speed below which a value is round-off.
         fluxes: (F,), through each wall facet; they sum to zero if the domain is closed.
         removed: The net flux that was taken out of interpolated data, if it is not round-off.
         jumps: Whether g was seen to jump, or to have a normal part where it meets a slip wall.
@@ -61,7 +64,8 @@ class WallValues:
         if not boundary.openings.exists:
             change = np.abs(self.fluxes - walls.fluxes(projections[0][0]))
             self._close(_FLUX_SAFETY * change + self.noise * walls.determinants, interpolated)
-        # Two polynomials that agree at this many points of an edge agree all along it.
+        # Two polynomials of a degree that agree at its nodes on an edge agree all along it.
+        # Beyond degree 8 that is a check, as for any other data.
         degree = 8 if data.degree is None else min(max(data.degree, 1), 8)
         self.jumps = self._agreed(degree)[1] > 10 * self.noise
         if data.degree is None:

@@ -7,12 +7,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.checks import check_count
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded, traces
 from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
-from dolfinx_eqflux.problem.fields import as_vector, as_viscosity, check_count, check_mesh
+from dolfinx_eqflux.problem.fields import as_vector, as_viscosity
+from dolfinx_eqflux.problem.geometry import check_mesh
 from dolfinx_eqflux.problem.load import Load, project_load
 from dolfinx_eqflux.problem.simplices import Simplices
 from dolfinx_eqflux.problem.walls import WallValues

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 __all__ = [
-    "MARGIN",
     "RITZ_VALUES",
     "Constants",
     "oscillation_constants",
@@ -42,12 +41,12 @@ RITZ_VALUES = {
     (3, 3): Constants(0.0058949, 0.0240004, 0.0830428),
 }
 # Ritz values approach the suprema from below.
-MARGIN = 1.01
+_MARGIN = 1.01
 
 
 def oscillation_constants(dim: int, order: int) -> Constants:
     """The stored constants, margin included."""
-    return Constants(*(MARGIN * value for value in RITZ_VALUES[dim, order]))
+    return Constants(*(_MARGIN * value for value in RITZ_VALUES[dim, order]))
 
 
 def trace_constant(dim: int) -> float:

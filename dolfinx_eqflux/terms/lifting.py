@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_eqflux.elements.polynomials import boundary_nodes, constant_mode, padded
-from dolfinx_eqflux.patches.balance import LinearFields
 from dolfinx_eqflux.patches.gradients import CellGradients
 from dolfinx_eqflux.patches.problems import PatchProblems
 from dolfinx_eqflux.patches.sweeps import minimise
 from dolfinx_eqflux.patches.topology import Patches
+from dolfinx_eqflux.poisson import LinearFields
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.terms.mismatch import Mismatch, lifting_degree
 from dolfinx_eqflux.terms.split import split_tables

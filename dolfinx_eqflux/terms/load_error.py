@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_eqflux.elements.polynomials import constant_mode
-from dolfinx_eqflux.patches.balance import LinearFields
+from dolfinx_eqflux.poisson import LinearFields
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["bound_load_error"]

@@ -4,7 +4,6 @@ docs/oscillation.md states and proves each term.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -23,65 +22,44 @@ from dolfinx_eqflux.terms.load_error import bound_load_error
 from dolfinx_eqflux.terms.summands import Regularity, split_force
 from dolfinx_eqflux.terms.traction import TractionTerms
 
-__all__ = ["RESOLVED_SHARE", "Oscillation", "oscillation"]
+__all__ = ["RESOLVED_SHARE", "oscillation"]
 
 # Data count as resolved if the finer rule changes the bound by less than this share.
 RESOLVED_SHARE = 0.05
 _ROUND_OFF = 1e-12
 
 
-@dataclass(frozen=True)
-class Oscillation:
-    """The oscillation term.
-
-    Attributes:
-        cells: (n,), not squared and divided by nu; they add to the stress terms.
-        resolved: Whether the quadrature resolves f.
-        notes: What the user should know.
-    """
-
-    cells: np.ndarray
-    resolved: bool
-    notes: tuple[str, ...]
-
-
 def oscillation(
-    problem: Problem, constants: str, rest: float, petsc_options: dict[str, Any] | None = None
-) -> Oscillation:
-    """Bound the oscillation of f. Collective.
+    problem: Problem, variant: str, rest: float, petsc_options: dict[str, Any] | None = None
+) -> np.ndarray:
+    """The cell terms (n,) over nu, which add to the stress terms before squaring. Collective.
 
     Args:
         problem: The problem.
-        constants: ``"computed"``; ``"unit"`` for the paper's h² in the cell term; or
+        variant: ``"computed"``; ``"unit"`` for the paper's h² in the cell term; or
             ``"classical"`` for that estimator's term.
         rest: The global size of the bound's other terms, against which quadrature is judged.
         petsc_options: For the global solve that a quadrature error may need.
     """
     terms = _Terms(problem)
-    if constants == "classical":
-        total, notes = terms.classical(), list[str]()
-    else:
-        total, notes = _robust_terms(problem, terms, constants)
-    values, changes = total
+    total = terms.classical() if variant == "classical" else _robust_terms(problem, terms, variant)
     if terms.tractions is not None:
-        values = values + terms.tractions.remainder(tangential=constants != "classical")
+        total += terms.tractions.remainder(tangential=variant != "classical")
+    values, changes = total
     changes = changes + terms.load(rest + problem.norm(values + changes), petsc_options)
 
     change, whole = problem.norm(changes), rest + problem.norm(values)
     noise = _ROUND_OFF * problem.norm(problem.cells.diameters * problem.cells.norms(problem.force))
-    resolved = bool(np.isfinite(whole) and change <= RESOLVED_SHARE * whole + noise)
-    if not resolved:
-        notes.append(
+    if not (np.isfinite(whole) and change <= RESOLVED_SHARE * whole + noise):
+        problem.verdict.refuse(
             f"The quadrature does not resolve f or a traction: a finer rule changes the bound by "
             f"{change:.1e}. Raise quadrature_degree above {problem.load.rule}, or refine the mesh."
         )
-    return Oscillation(values if constants == "unit" else values + changes, resolved, tuple(notes))
+    return values if variant == "unit" else values + changes
 
 
-def _robust_terms(
-    problem: Problem, terms: "_Terms", constants: str
-) -> tuple[np.ndarray, list[str]]:
-    """The sum of the terms that suit each summand of f, and notes on them."""
+def _robust_terms(problem: Problem, terms: "_Terms", constants: str) -> np.ndarray:
+    """The sum of the terms that suit each summand of f."""
     parts = split_force(problem)
     rough = parts.pop(Regularity.ROUGH, None)
     # Rows: the term by the finer rule, and its change from the coarser.
@@ -95,15 +73,14 @@ def _robust_terms(
     total += terms.opening(smooth)
     if not np.isfinite(problem.norm(total)):
         total[:], rough = terms.opening(zero), problem.f
-    notes = []
     if rough is not None:
         total += terms.rough(rough)
-        notes.append(
+        problem.verdict.notes.append(
             "Part of f may jump, be singular or vary too fast for the mesh, so its term uses no "
             "derivative and is not pressure-robust. If it jumps only across facets, write the "
             "jump with a DG Function."
         )
-    return total, notes
+    return total
 
 
 class _Terms:

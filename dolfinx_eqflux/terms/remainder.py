@@ -42,8 +42,8 @@ def lift_remainder(data: WallValues, lifted: np.ndarray, degree: int) -> Remaind
     if exact is not None and exact <= degree:
         return Remainder(*norms)
     fine, coarse = (j + max(0, degree - 4) for j in _DEGREES[cells.dim])
-    is_exact = exact is not None and exact <= fine
-    fine = exact if exact is not None and is_exact else fine
+    fine = min(fine, exact or fine)
+    is_exact = fine == exact
     target = data.with_fluxes(data.interpolate(fine))
     lower = [lifted] if is_exact else [lifted, data.interpolate(coarse)]
 

@@ -16,7 +16,13 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 from dolfinx_eqflux.elements.polynomials import lattice, legendre, quadrature
 from dolfinx_eqflux.private import with_operands
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.sampling import Sampler, is_polynomial, zero_like
+from dolfinx_eqflux.problem.sampling import (
+    UNIFORM,
+    Sampler,
+    cellwise_constants,
+    is_polynomial,
+    zero_like,
+)
 
 __all__ = ["Regularity", "split_force"]
 
@@ -24,7 +30,6 @@ _LINEAR = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.C
 _ALGEBRA = (*_LINEAR, classes.Sum, classes.Product, classes.ListTensor, classes.Variable)
 _ENTIRE = (classes.Sin, classes.Cos, classes.Exp, classes.Sinh, classes.Cosh, classes.Erf)
 _REGULAR = (*_ENTIRE, classes.Tanh, classes.Atan)
-_UNIFORM = (classes.ConstantValue, classes.Constant, classes.MultiIndex, classes.Label)
 # The most by which a function may leave its cell-wise polynomial fit, as a share of its size.
 _MISFIT = 0.1
 
@@ -40,16 +45,13 @@ class Regularity(IntEnum):
 def split_force(problem: Problem) -> dict[Regularity, Expr]:
     """Summands that add up to f; a kind that does not occur is left out. Collective."""
     if problem.load.degree is not None and all(
-        isinstance(node, (*_UNIFORM, classes.SpatialCoordinate))
+        isinstance(node, (*UNIFORM, classes.SpatialCoordinate))
         for node in traverse_unique_terminals(problem.f)
     ):
         return {Regularity.SMOOTH: problem.f}
     force = apply_derivatives(apply_algebra_lowering(problem.f))
     nodes = list(unique_post_traversal(force))
-    constant: set[Expr] = set()
-    for node in nodes:
-        if _is_cellwise_constant(node, constant):
-            constant.add(node)
+    constant = cellwise_constants(force)
     rough = _rough_nodes(problem, [node for node in nodes if node not in constant])
     kinds: dict[Expr, Regularity] = {}
     parts: dict[Expr, dict[Regularity, Expr]] = {}
@@ -58,7 +60,7 @@ def split_force(problem: Problem) -> dict[Regularity, Expr]:
             kinds[node] = Regularity.ROUGH
         elif node.ufl_operands:
             kinds[node] = max(kinds[operand] for operand in node.ufl_operands)
-        elif isinstance(node, (*_UNIFORM, classes.SpatialCoordinate)):
+        elif isinstance(node, (*UNIFORM, classes.SpatialCoordinate)):
             kinds[node] = Regularity.SMOOTH
         else:
             kinds[node] = Regularity.PIECEWISE
@@ -95,14 +97,6 @@ def _distribute(
     return result
 
 
-def _is_cellwise_constant(node: Expr, constant: set[Expr]) -> bool:
-    if node.ufl_operands:
-        return all(operand in constant for operand in node.ufl_operands)
-    if isinstance(node, classes.Coefficient) and not is_polynomial(node.ufl_element()):
-        return False
-    return isinstance(node, _UNIFORM) or bool(node.is_cellwise_constant())
-
-
 def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
     """The nodes that may break smoothness inside a cell. Whatever is unknown does."""
     rough, suspects = set(), []
@@ -113,9 +107,9 @@ def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
         elif isinstance(node, _REGULAR):
             suspects.append((node, node, False))
         elif (distance := _distance_from_singularity(node)) is not None:
-            if not isinstance(distance, _UNIFORM):
+            if not isinstance(distance, UNIFORM):
                 suspects.append((node, distance, True))
-            if isinstance(node, classes.Power) and not isinstance(node.ufl_operands[1], _UNIFORM):
+            if isinstance(node, classes.Power) and not isinstance(node.ufl_operands[1], UNIFORM):
                 suspects.append((node, node, False))
         elif not isinstance(node, (*_ALGEBRA, classes.Grad, classes.Power, classes.Terminal)):
             rough.add(node)

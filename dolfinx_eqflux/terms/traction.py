@@ -17,8 +17,9 @@ class TractionTerms:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._facets, load = problem, problem.boundary.openings, problem.load
-        fine = problem.boundary.traction.project(load.traction_degree, load.traction_rule + FINER)
-        self._traction, self._rest = (part / problem.nu for part in fine)
+        rules, data = (load.traction_rule + FINER, load.traction_rule), problem.boundary.traction
+        self._projections = [data.project(load.traction_degree, rule) for rule in rules]
+        self._traction = self._projections[0][0] / problem.nu
         cells, facets = problem.cells, self._facets
         self._low = problem.traction.shape[1]
         self._error = self._traction[:, : self._low] - problem.traction
@@ -28,11 +29,14 @@ class TractionTerms:
         )
 
     def remainder(self, *, tangential: bool) -> np.ndarray:
-        """The term for (1 - π_k) t, or for all of it that ``tangential_loads`` does not hold."""
-        high = self._traction[:, self._low :]
-        if tangential:
-            high = high - self._facets.normal_parts(high)
-        return self._facets.to_cells(self._weights * np.hypot(self._facets.norms(high), self._rest))
+        """For (1 - π_k) t, or for what ``tangential_loads`` leaves of it, by two rules: (2, n)."""
+        facets, terms = self._facets, []
+        for traction, rest in self._projections:
+            high = traction[:, self._low :]
+            if tangential:
+                high = high - facets.normal_parts(high)
+            terms.append(facets.to_cells(self._weights * np.hypot(facets.norms(high), rest)))
+        return np.array([terms[0], np.abs(terms[0] - terms[1])]) / self._problem.nu
 
     def quadrature_error(self) -> tuple[np.ndarray, np.ndarray]:
         """For the change of π_k t: a cell term, and a force (n, d) in the constant mode."""
