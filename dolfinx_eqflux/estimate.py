@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx import common, fem
 
-from dolfinx_eqflux.checks import check_choice, check_count
+from dolfinx_eqflux.checks import check_choice, check_count, check_petsc_options
 from dolfinx_eqflux.equilibration.methods import METHODS, equilibrate
 from dolfinx_eqflux.guarantee import judge_defects, judge_options
 from dolfinx_eqflux.patches.topology import build_patches
@@ -109,6 +109,7 @@ def estimate_error(
         The bound, its indicators and its terms, the same on every rank.
     """
     _check_options(method, sweeps, constants, inf_sup)
+    check_petsc_options(petsc_options)
     with _phase("check the problem"):
         problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree, boundary, bcs)
         walls, verdict = check_walls(problem, quadrature_degree, bcs is not None), problem.verdict

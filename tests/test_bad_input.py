@@ -44,6 +44,11 @@ def square(**options):
         ({"f": (1.0, 2.0, 3.0)}, ValueError, "f has shape"),
         ({"f": (1.0, np.inf)}, ValueError, "f is not finite"),
         ({"f": lambda x: x}, TypeError, "callable"),
+        ({"f": (1j, 0)}, TypeError, "f must hold real numbers"),
+        ({"f": ufl.as_vector([1j, 0])}, TypeError, "f has dtype complex"),
+        ({"f": ufl.as_vector([np.nan, 0])}, ValueError, "f is not finite"),
+        ({"nu": np.nan if WORLD.rank == 0 else 1.0}, ValueError, "nu is not finite"),
+        ({"petsc_options": 3}, TypeError, "petsc_options must be"),
     ],
 )
 def test_bad_option(options, error, message):
@@ -60,6 +65,12 @@ def one_triangle(points, degree=1):
 
 def second_order(bulge):
     return one_triangle([[0, 0], [1, 0], [0, 1], [0.5, 0.5 + bulge], [0, 0.5], [0.5, 0]], 2)
+
+
+def folded():
+    msh = square()
+    msh.geometry.x[:, 0] = np.abs(msh.geometry.x[:, 0] - 1 / 3)
+    return msh
 
 
 def filled(value):
@@ -83,6 +94,8 @@ BAD_FIELDS = {
     "quadrilateral": lambda: fields(square(cell_type=mesh.CellType.quadrilateral)),
     "manifold": lambda: fields(one_triangle(np.eye(3))),
     "zero volume": lambda: fields(one_triangle([[0, 0], [1, 1], [2, 2]])),
+    "hexahedron": lambda: fields(mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron)),
+    "folded": lambda: fields(folded()),
     "curved": lambda: fields(second_order(0.1)),
 }
 
@@ -107,6 +120,18 @@ def test_varying_viscosity_is_refused():
     u_h, p_h = fields(square())
     with pytest.raises(NotImplementedError, match="varying"):
         eqflux.estimate_error(u_h, p_h, None, nu=p_h)
+
+
+def test_single_precision_constant_is_refused():
+    msh = square()
+    with pytest.raises(TypeError, match="f has dtype float32"):
+        eqflux.estimate_error(*fields(msh), fem.Constant(msh, np.ones(2, np.float32)), nu=1.0)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs ranks that disagree")
+def test_viscosity_that_depends_on_the_rank_is_refused():
+    with pytest.raises(ValueError, match="nu differs"):
+        eqflux.estimate_error(*fields(square()), None, nu=1.0 + WORLD.rank)
 
 
 def test_straight_second_order_geometry_is_accepted():
@@ -140,6 +165,7 @@ BAD_CONDITIONS = {
     "at most one": lambda msh: [Dirichlet(None), Dirichlet(None)],
     "out of range": lambda msh: [Slip(on_last_rank([10**6]))],
     "facet indices": lambda msh: [Slip(on_last_rank([0.5]))],
+    r"tags.find\(id\)": lambda msh: [Slip(0)],
     "net inflow": lambda msh: [Dirichlet((1e-30, 0), side(msh))],
     "g has shape": lambda msh: [Dirichlet((1, 0, 0))],
     "g is not finite": lambda msh: [Dirichlet(root(msh))],

@@ -259,7 +259,71 @@ def test_a_p1_outlet_that_looks_like_a_wall_is_no_guarantee(dim):
     bcs = [fem.dirichletbc(np.zeros(dim), dofs, u_h.function_space)]
     estimate = eqflux.estimate_error(u_h, p_h, np.eye(dim)[0], nu=1.0, bcs=bcs)
     assert not estimate.guaranteed
-    assert "P1 trace" in estimate.notes[0]
+    assert "in doubt" in estimate.notes[1]
+
+
+def test_a_p1_outlet_between_a_wall_and_a_slip_wall():
+    msh = mesh.create_unit_cube(WORLD, 3, 3, 3)
+    u_h, p_h = (fem.Function(fem.functionspace(msh, e)) for e in (("P", 1, (3,)), ("P", 1)))
+    slip, wall = (
+        mesh.locate_entities_boundary(msh, 2, lambda x, i=i: abs(x[i] - 0.5) > 0.49) for i in (1, 2)
+    )
+    space = u_h.function_space
+    bcs = [
+        fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(space, 2, wall), space),
+        fem.dirichletbc(0.0, fem.locate_dofs_topological(space.sub(1), 2, slip), space.sub(1)),
+    ]
+    boundary = [eqflux.Dirichlet(None, wall), eqflux.Slip(slip), eqflux.Traction(None, None)]
+    read, stated = (
+        eqflux.estimate_error(u_h, p_h, (1, 0, 0), nu=1.0, **conditions)
+        for conditions in ({"bcs": bcs}, {"boundary": boundary})
+    )
+    assert read.bound == pytest.approx(stated.bound)
+    assert (read.guaranteed, stated.guaranteed) == (False, True)
+
+
+def test_a_spurious_pressure_leaves_the_bound_sharp():
+    msh = mesh.create_unit_square(WORLD, 14, 14)
+    flow = smooth_flow(msh, 1.0)
+    u_h, p_h = eqflux.solve_stokes(msh, flow.f, nu=1.0, pair="P2B")
+    spike = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    spike.interpolate(lambda x: 1.0 * (x[0] - x[1] > 13 / 14))
+    points = p_h.function_space.element.interpolation_points
+    p_h.interpolate(fem.Expression(p_h + 100 * spike, points))
+    assert "spurious" in check(flow, u_h, p_h, limit=1.2)
+
+
+@pytest.mark.parametrize("method", ["local", "global", "classical"])
+def test_data_that_reduce_to_literals(method):
+    msh = perturbed_mesh(WORLD, 2, 4)
+    x, y = ufl.SpatialCoordinate(msh)
+    poiseuille, nu = ufl.as_vector([y * (1 - y), 0]), 1 / fem.Constant(msh, 2.0)
+    for f, g in (
+        (ufl.as_vector([0, -9.81]), None),
+        (ufl.grad(1 - x), None),
+        (-ufl.div(ufl.grad(poiseuille)), poiseuille),
+    ):
+        problem = {"f": f, "nu": nu, "boundary": [eqflux.Dirichlet(g)]}
+        solution = eqflux.solve_stokes(msh, pair="TH", **problem)
+        estimate = eqflux.estimate_error(*solution, **problem, method=method)
+        assert (estimate.guaranteed, estimate.notes) == (True, ())
+        assert estimate.bound < 1e-11
+
+
+def test_a_viscosity_made_of_constants():
+    msh = perturbed_mesh(WORLD, 2, 4)
+    u_h, p_h = fem.Function(taylor_hood(msh)).split()
+    f, nu = smooth_flow(msh, 1.0).f, fem.Constant(msh, (1.0, 2.0))[1] / fem.Constant(msh, 8.0)
+    bounds = [eqflux.estimate_error(u_h, p_h, f, nu=value).bound for value in (nu, 0.25)]
+    assert bounds[0] == pytest.approx(bounds[1], rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["local", "global"])
+def test_rest_under_gravity_with_no_pressure(method):
+    u_h, p_h = fem.Function(taylor_hood(perturbed_mesh(WORLD, 2, 4))).split()
+    estimate = eqflux.estimate_error(u_h, p_h, (0, -9.81), nu=1.0, method=method)
+    assert estimate.guaranteed
+    assert estimate.bound < 1e-10
 
 
 def test_bcs_on_the_whole_mixed_space_and_an_enriched_order():

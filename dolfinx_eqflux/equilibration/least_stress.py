@@ -18,6 +18,7 @@ import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_eqflux.checks import check_petsc_options
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem, create_problem
@@ -45,6 +46,7 @@ def least_stress(
     Returns:
         The stress, near nu ∇u, as a tensor DG function.
     """
+    check_petsc_options(petsc_options)
     problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree)
     return problem.cells.to_function(
         problem.nu * _solve(problem, mcs, petsc_options), problem.order

@@ -17,6 +17,8 @@ __all__ = ["equilibrate_locally"]
 
 # A residual on the hat functions is left alone below this share of the stress term.
 _NEGLIGIBLE = 1e-6
+# With a sound pressure, sweeps lower the stress term by far less than this factor.
+_POOR_START = 50
 
 
 def equilibrate_locally(
@@ -48,7 +50,13 @@ def equilibrate_locally(
         add_multiple(result, cells.dim + 1.0, x)
         return result
 
+    start = problem.norm(gap)
     stress = minimise(gap, complement, problem.comm, sweeps)
+    if start > _POOR_START * problem.norm(stress) + problem.round_off:
+        problem.verdict.notes.append(
+            "p_h seems far from the true pressure, as with a spurious mode. That slows the local "
+            'method and can loosen its bound; method="global" does not use p_h.'
+        )
     stress /= hybrid.roots[..., None]
     stress += gradient
     return deviator(stress)

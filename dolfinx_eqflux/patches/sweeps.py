@@ -13,9 +13,10 @@ __all__ = ["add_multiple", "minimise"]
 
 _logger = logging.getLogger(__name__)
 
-# By default, a sweep that lowers the norm by less than this share is the last.
+# By default, sweeps end when the last one lowers the norm by less than this share. Long runs have
+# plateaus, so there the last quarter of the sweeps counts as one.
 _PAYS = 0.02
-_MOST_SWEEPS = 50
+_MOST_SWEEPS = 200
 # Once the projections are this small beside the iterate, CG would amplify their round-off and
 # leave the admissible set.
 _STAGNANT = 1e-9
@@ -42,17 +43,18 @@ def minimise(
         return comm.allreduce(float(np.vdot(a, b)))
 
     x, direction, previous = start, None, np.inf
-    energy = inner(x, x)
+    energies = [inner(x, x)]
     for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
         projected = project(x)
         slope = inner(projected, x)
-        if not slope > _STAGNANT * energy:
+        if not slope > _STAGNANT * energies[-1]:
             break
         if direction is not None:
             add_multiple(projected, slope / previous, direction)
         direction, previous = projected, slope
         add_multiple(x, -inner(direction, x) / inner(direction, direction), direction)
-        before, energy = energy, inner(x, x)
+        energies.append(inner(x, x))
+        before, energy = energies[-1 - max(1, (sweep + 1) // 4)], energies[-1]
         _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energy)
         if sweeps is None and energy + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
             break

@@ -43,7 +43,13 @@ def read_bcs(
     walls, openings = fixed.all(axis=1), ~fixed.any(axis=1)
     slips = (fixed == (np.abs(facets.normals) > _ALONG_AXIS)).all(axis=1) & (fixed.sum(axis=1) == 1)
     slips &= (values * fixed).max(axis=1) <= cells.round_off * largest
-    _refuse_other_patterns(facets, fixed, ~(walls | openings | slips))
+    linear = not data.function_space.dofmap.dof_layout.entity_dofs(1, 0)
+    odd, inherited = ~(walls | openings | slips), np.zeros_like(walls)
+    if linear:
+        # An open facet in a corner gets fixed components from the facets around it.
+        inherited = odd & _touched(facets, walls | slips).all(axis=1)
+        openings |= inherited
+    _refuse_other_patterns(facets, fixed, odd & ~inherited)
 
     if comm.allreduce(_count_inner(loose)) > (0 if comm.allreduce(walls.sum()) else cells.dim):
         raise ValueError(
@@ -55,11 +61,16 @@ def read_bcs(
             "The boundary data are the values that bcs set. To bound the error of interpolating "
             "them too, pass boundary= with the exact data."
         )
-    if not data.function_space.dofmap.dof_layout.entity_dofs(1, 0):
-        (verdict.refuse if _may_be_open(facets, walls) else verdict.notes.append)(
+    if linear:
+        verdict.notes.append(
             "With a P1 trace, an open facet whose vertices are all fixed is read as a wall. "
             "If the domain has an outlet, pass boundary= in place of bcs=."
         )
+        if comm.allreduce(bool(_may_be_open(facets, walls) or inherited.any()), op=MPI.LOR):
+            verdict.refuse(
+                "With this P1 trace, bcs leave in doubt which facets in a corner are open. Pass "
+                "boundary= for a guarantee."
+            )
     indices = cells.facets[cells.exterior]
     velocity = Dirichlet(data if largest > 0 else None, indices[walls])
     return [velocity, Traction(None, indices[openings]), Slip(indices[slips])]
@@ -164,7 +175,7 @@ def _count_inner(loose: fem.Function) -> int:
 
 
 def _may_be_open(facets: Facets, walls: np.ndarray) -> bool:
-    """Whether other walls meet some wall facet at an angle in each of its vertices.
+    """Whether other walls meet some wall facet of this rank at an angle in each vertex.
 
     In 3D the corners of any box have such facets, so it must also touch a facet that is no wall.
     """
@@ -176,9 +187,14 @@ def _may_be_open(facets: Facets, walls: np.ndarray) -> bool:
         axis=1
     )
     if cells.dim == 3:
-        others = cells.sums(0, corners[~walls], np.ones(corners[~walls].shape)) > 0
-        suspect &= others[corners[walls]].any(axis=1)
-    return cells.msh.comm.allreduce(bool(suspect.any()), op=MPI.LOR)
+        suspect &= _touched(facets, ~walls)[walls].any(axis=1)
+    return bool(suspect.any())
+
+
+def _touched(facets: Facets, chosen: np.ndarray) -> np.ndarray:
+    """Whether each facet's vertices (F, d) lie on a chosen facet. Collective."""
+    corners = facets.cells.local_vertices[facets.vertices]
+    return facets.cells.sums(0, corners[chosen], np.ones(corners[chosen].shape))[corners] > 0
 
 
 def _refuse_other_patterns(facets: Facets, fixed: np.ndarray, odd: np.ndarray) -> None:

@@ -128,7 +128,9 @@ def _masks(cells: Simplices, conditions: list[Condition]) -> list[np.ndarray]:
 def _mask(cells: Simplices, condition: Condition) -> np.ndarray:
     comm, facet_map = cells.msh.comm, cells.msh.topology.index_map(cells.dim - 1)
     name, facets = type(condition).__name__, np.asarray(condition.facets)
-    if comm.allreduce(facets.size > 0 and facets.dtype.kind not in "iu", op=MPI.LOR):
+    # A lone number is most likely a tag.
+    indices = facets.ndim > 0 and (facets.size == 0 or facets.dtype.kind in "iu")
+    if not comm.allreduce(indices, op=MPI.LAND):
         raise TypeError(
             f"boundary: {name}'s facets must be an array of facet indices, as tags.find(id) or "
             "locate_entities_boundary gives."

@@ -36,11 +36,16 @@ def check_walls(
 
 
 def check_conformity(problem: Problem, data_jump: bool = False) -> None:
-    """Raise on every rank unless u_h is in H¹ and vanishes on the unnamed facets.
+    """Raise unless the mesh has no fold, and u_h is in H¹ and zero on unnamed facets.
 
     If the data jump, no u_h can meet them, so facets that touch a named wall are let off.
     """
     cells, degree, boundary = problem.cells, problem.velocity_degree, problem.boundary
+    require(
+        problem.comm,
+        not cells.jumps(np.ones(cells.facets.shape))[~cells.exterior].any(),
+        "The mesh is folded: two cells lie on the same side of their facet. Mesh again.",
+    )
     on_facet = lattice(cells.dim - 1, degree)
     nodes = facet_points(on_facet)
     values = legendre(degree, nodes.reshape(-1, cells.dim)).T @ problem.velocity

@@ -17,7 +17,7 @@ from dolfinx_eqflux.elements.polynomials import (
     reordered_bases,
     simplex,
 )
-from dolfinx_eqflux.problem.sampling import Sampler, polynomial_degree, zero_like
+from dolfinx_eqflux.problem.sampling import Sampler, polynomial_degree
 from dolfinx_eqflux.problem.simplices import Simplices, other_vertices
 
 __all__ = ["FacetData", "Facets"]
@@ -114,7 +114,7 @@ class FacetData:
             groups = (
                 [chosen] if normal is None else [chosen & (numbers == i) for i in range(dim + 1)]
             )
-            sampler = Sampler(expr + zero_like(expr, msh), msh, everywhere)
+            sampler = Sampler(expr, msh, everywhere)
             for rows in map(np.flatnonzero, groups):
                 owners = facets.owners[rows]
                 if normal is not None:

@@ -1,32 +1,41 @@
 """Checks of the viscosity, the force and the solution."""
 
+import math
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.problem.geometry import check_mesh
-from dolfinx_eqflux.problem.sampling import is_polynomial
+from dolfinx_eqflux.problem.sampling import UNIFORM, is_polynomial
 
 __all__ = ["as_vector", "as_viscosity", "check_solution"]
 
 
-def as_viscosity(nu: Any) -> float:
-    """The value of a positive number or scalar ``Constant``."""
+def as_viscosity(nu: Any, comm: MPI.Comm) -> float:
+    """The value of a positive number, a scalar ``Constant``, or an expression of those."""
     value = nu.value if isinstance(nu, fem.Constant) else nu
     if isinstance(value, ufl.core.expr.Expr):
-        raise NotImplementedError(
-            "nu must be a number or a Constant: a varying viscosity is not supported."
-        )
+        if not all(isinstance(part, UNIFORM) for part in traverse_unique_terminals(value)):
+            raise NotImplementedError(
+                "nu must be a number or a Constant: a varying viscosity is not supported."
+            )
+        constants = ufl.algorithms.analysis.extract_constants(value)
+        value = value((), {constant: constant.value.tolist() for constant in constants})
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"nu must be a real number or a scalar Constant, not {value!r}.")
-    if not np.isfinite(value):
-        raise ValueError("nu is not finite; pass a positive viscosity.")
-    if value <= 0:
-        raise ValueError(f"nu must be positive, not {value}.")
-    return float(value)
+    require(comm, np.isfinite(value), "nu is not finite; pass a positive viscosity.")
+    least, greatest = (comm.allreduce(float(value), op=op) for op in (MPI.MIN, MPI.MAX))
+    if least <= 0:
+        raise ValueError(f"nu must be positive, not {least}.")
+    if not math.isclose(least, greatest, rel_tol=1e-14):
+        raise ValueError("nu differs between the ranks; pass the same viscosity on each.")
+    return greatest
 
 
 def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) -> ufl.core.expr.Expr:
@@ -39,6 +48,8 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
             value = ufl.as_vector(list(value))
         elif np.asarray(value).dtype.kind in "iuf":
             value = fem.Constant(msh, np.array(value, dtype=np.float64))
+        else:
+            raise TypeError(f"{name} must hold real numbers or UFL expressions, not {value!r}.")
     if not isinstance(value, ufl.core.expr.Expr):
         raise TypeError(
             f"{name} must be a UFL expression, Function, Constant, tuple of real numbers or None, "
@@ -59,8 +70,13 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
     for function in ufl.algorithms.extract_coefficients(value):
         _check_values(name, function)
     for constant in ufl.algorithms.analysis.extract_constants(value):
+        _check_type(name, constant.value)
         finite = np.isfinite(constant.value).all()
         require(msh.comm, finite, f"{name} is not finite; check its values.")
+    for literal in ufl.algorithms.analysis.extract_type(value, ufl.classes.ScalarValue):
+        _check_type(name, np.array(literal.value() + 0.0))
+        if np.isnan(literal.value()):
+            raise ValueError(f"{name} is not finite; check its values.")
     if ufl.algorithms.analysis.extract_type(value, ufl.classes.Variable):
         # A variable's serial number enters FFCx's cache key, so each new mesh would compile.
         plain = ufl.algorithms.strip_variables(ufl.algorithms.expand_derivatives(value))
@@ -90,7 +106,8 @@ def check_solution(u_h: Any, p_h: Any) -> None:
     if u_h.ufl_shape != (msh.geometry.dim,) or p_h.ufl_shape != ():
         raise ValueError(
             f"u_h must be a vector of shape ({msh.geometry.dim},) and p_h a scalar, but their "
-            f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. Are they swapped?"
+            f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. Are they swapped? For a mixed "
+            "solution w, pass the parts of w.split()."
         )
     if not _is_continuous(u_h.ufl_element()):
         raise NotImplementedError(
@@ -104,13 +121,17 @@ def check_solution(u_h: Any, p_h: Any) -> None:
     _check_values("p_h", p_h)
 
 
-def _check_values(name: str, function: fem.Function) -> None:
-    values, space = function.x.array, function.function_space
+def _check_type(name: str, values: np.ndarray) -> None:
     if values.dtype != np.float64:
         raise TypeError(
             f"{name} has dtype {values.dtype}: complex and single-precision fields are not "
             "supported. Use float64."
         )
+
+
+def _check_values(name: str, function: fem.Function) -> None:
+    values, space = function.x.array, function.function_space
+    _check_type(name, values)
     # The parts of a mixed function share one array, so look at this part's entries alone.
     finite = np.isfinite(values).reshape(-1, space.dofmap.bs).all(axis=1)[space.dofmap.list]
     require(space.mesh.comm, finite.all(), f"{name} is not finite; check what computed it.")

@@ -1,5 +1,6 @@
 """The problem whose error is to be bounded."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -96,8 +97,8 @@ class Problem:
     @cached_property
     def round_off(self) -> float:
         """The size, in the units of the bound, below which no residual can be told from zero."""
-        pressure_norm = self.norm(self.cells.norms(self.pressure))
-        return _ROUND_OFF * float(np.hypot(self.gradient_norm, pressure_norm))
+        pressure, force = (self.norm(self.cells.norms(a)) for a in (self.pressure, self.force))
+        return _ROUND_OFF * math.hypot(self.gradient_norm, pressure, self.cells.extent * force)
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
@@ -119,7 +120,7 @@ def create_problem(
         raise ValueError("Pass either boundary or bcs, not both: each states all conditions.")
     check_solution(u_h, p_h)
     msh = u_h.function_space.mesh
-    viscosity, force = as_viscosity(nu), as_vector("f", f, msh)
+    viscosity, force = as_viscosity(nu, msh.comm), as_vector("f", f, msh)
     check_count("order", order, 1)
     check_count("quadrature_degree", quadrature_degree, 1)
     velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.cell_name()]

@@ -39,10 +39,9 @@ class Sampler:
     """
 
     def __init__(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh, points: np.ndarray) -> None:
-        self._msh, self._compiled = (
-            msh,
-            fem.Expression(expr, points, comm=msh.comm, dtype=np.float64),
-        )
+        # UFL may reduce an expression to literals, which DOLFINx cannot place on a mesh.
+        tied = expr + zero_like(expr, msh)
+        self._msh, self._compiled = msh, fem.Expression(tied, points, msh.comm, dtype=np.float64)
         self._step = max(1, _VALUES_PER_CHUNK // (len(points) * self._compiled.value_size))
 
     def chunks(self, cells: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_eqflux.checks import check_count
+from dolfinx_eqflux.checks import check_count, check_petsc_options
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded, traces
 from dolfinx_eqflux.petsc import solve_forms
@@ -50,8 +50,9 @@ def solve_stokes(
         The velocity and the pressure. Where the conditions leave a constant free, the mean is zero.
     """
     check_mesh(msh)
-    viscosity, force = as_viscosity(nu), as_vector("f", f, msh)
+    viscosity, force = as_viscosity(nu, msh.comm), as_vector("f", f, msh)
     check_count("quadrature_degree", quadrature_degree, 1)
+    check_petsc_options(petsc_options)
     cells = Simplices(msh)
     chosen, conditions = create_pair(pair, cells), Boundary(cells, boundary)
     load = project_load(conditions, force, viscosity, chosen.order, quadrature_degree)

@@ -163,7 +163,6 @@ class _Terms:
         exact = polynomial_degree(expr)
         if exact is not None and exact <= degree:
             return np.zeros((2, len(self.maps)))
-        expr = expr + zero_like(expr, self.problem.msh)
         # The caller handles values that are not finite.
         with np.errstate(invalid="ignore", over="ignore"):
             if exact is None:

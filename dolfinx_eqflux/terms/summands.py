@@ -21,7 +21,6 @@ from dolfinx_eqflux.problem.sampling import (
     Sampler,
     cellwise_constants,
     is_polynomial,
-    zero_like,
 )
 
 __all__ = ["Regularity", "split_force"]
@@ -148,7 +147,7 @@ def _probe(problem: Problem, probes: Expr, guards: np.ndarray) -> np.ndarray:
     points = np.vstack([inner, lattice(dim, 4)])
     fit = legendre(degree, points).T @ (legendre(degree, inner) * weights)
     failed, misfit, size = worst = np.zeros((3, len(guards)))
-    for _, values in Sampler(probes + zero_like(probes, problem.msh), problem.msh, points).chunks():
+    for _, values in Sampler(probes, problem.msh, points).chunks():
         finite = np.isfinite(values)
         values = np.where(finite, values, 0.0)
         low, high = values.min(axis=1), values.max(axis=1)
