@@ -31,7 +31,7 @@ def judge_defects(
         problem.verdict.refuse("The bound is not finite; check f, and the shape of the cells.")
         return
     # The constraints do not involve the pressure, so a large one must not excuse them.
-    noise = problem.cells.round_off * problem.gradient_norm
+    noise = problem.cells.round_off * problem.velocity_norm
     for fault, defect, round_off in (
         ("The stress is not in equilibrium", imbalance, problem.round_off),
         ("The lifting does not remove the divergence of u_h", constraints.defect, noise),

@@ -128,6 +128,15 @@ def test_single_precision_constant_is_refused():
         eqflux.estimate_error(*fields(msh), fem.Constant(msh, np.ones(2, np.float32)), nu=1.0)
 
 
+def test_quadrature_element_is_refused():
+    msh = square()
+    f = fem.Function(
+        fem.functionspace(msh, basix.ufl.quadrature_element("triangle", (2,), degree=2))
+    )
+    with pytest.raises(NotImplementedError, match="f holds a function in a quadrature element"):
+        eqflux.estimate_error(*fields(msh), f, nu=1.0)
+
+
 @pytest.mark.skipif(WORLD.size == 1, reason="needs ranks that disagree")
 def test_viscosity_that_depends_on_the_rank_is_refused():
     with pytest.raises(ValueError, match="nu differs"):

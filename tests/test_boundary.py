@@ -160,6 +160,7 @@ JUMPS = {
     "inside a facet": (lambda x: ufl.conditional(x > 0.43, 1.0, 0.99) * x * (1 - x), True),
     "at a corner": (lambda x: x, True),
     "a kink": (lambda x: 0.5 - abs(x - 0.43) - 0.07 * (1 - 2 * x), False),
+    "a parabolic jet": (lambda x: ufl.max_value(0, (x - 0.3105) * (0.7 - x)), False),
 }
 
 
@@ -205,6 +206,22 @@ def test_a_large_pressure_does_not_excuse_unresolved_data():
     assert any("does not resolve the Dirichlet data" in note for note in notes)
 
 
+@pytest.mark.parametrize("method", ["local", "global", "classical"])
+def test_exact_solutions_keep_the_guarantee(method):
+    msh = perturbed_mesh(WORLD, 2, 4)
+    top = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] > 1 - 1e-9)
+    for f, condition in (
+        (None, eqflux.Dirichlet((1, 0))),
+        (None, eqflux.Traction((0, 1), top)),
+        ((0, -9.81), eqflux.Traction((0, -1e5), top)),
+    ):
+        problem = {"f": f, "nu": 1, "boundary": [condition]}
+        solution = eqflux.solve_stokes(msh, pair="TH", **problem)
+        estimate = eqflux.estimate_error(*solution, **problem, method=method)
+        assert (estimate.guaranteed, estimate.notes) == (True, ())
+        assert estimate.bound < 1e-8
+
+
 def test_an_outlet_of_one_facet():
     msh = perturbed_mesh(WORLD, 2, 5)
     x, y = ufl.SpatialCoordinate(msh)
@@ -222,7 +239,7 @@ def test_an_outlet_of_one_facet():
 def test_a_net_force_that_quadrature_hardly_explains():
     msh = perturbed_mesh(WORLD, 2, 4)
     x, _ = ufl.SpatialCoordinate(msh)
-    for offset, balanced in ((0.57, True), (0.52, False)):
+    for offset, balanced in ((0.57, True), (0.568, False)):
         f = (ufl.conditional(x > 0.43, 1.0, 0.0) - fem.Constant(msh, offset), 0)
         boundary = [eqflux.Traction(None, None)]
         notes = eqflux.estimate_error(*at_rest(msh), f, nu=1, boundary=boundary).notes

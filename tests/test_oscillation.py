@@ -11,8 +11,14 @@ from dolfinx import fem, mesh
 from flows import mesh_from_arrays, perturbed_arrays, smooth_flow
 from meshes import REFERENCES, load_reference, shuffled_mesh
 
+import dolfinx_eqflux as eqflux
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
-from dolfinx_eqflux.elements.polynomials import legendre, quadrature
+from dolfinx_eqflux.elements.polynomials import (
+    constant_mode,
+    legendre,
+    quadrature,
+    skewed_quadrature,
+)
 from dolfinx_eqflux.problem.problem import create_problem
 from dolfinx_eqflux.problem.sampling import Sampler
 from dolfinx_eqflux.terms.load_error import bound_load_error
@@ -183,3 +189,27 @@ def test_load_error_raises_the_bound_by_the_dual_norm(whole):
     added = problem.norm(bound_load_error(problem, problem.force, whole))
     # The torsion constant of the unit square gives the H⁻¹ norm of 1.
     assert 1 <= (np.hypot(whole, added) - whole) / np.sqrt(0.0351442) <= 1.25
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_skewed_rule_is_exact(dim):
+    points, weights = skewed_quadrature(dim, 8)
+    basis = legendre(4, points)
+    assert basis * weights @ basis.T == pytest.approx(np.eye(len(basis)), abs=1e-12)
+
+
+@pytest.mark.parametrize("flatness", [1.0, 0.0], ids=["ball", "slab"])
+@pytest.mark.parametrize(("dim", "n"), [(2, 14), (3, 3)])
+def test_a_force_that_jumps_inside_cells_is_resolved(dim, n, flatness):
+    msh = (
+        mesh.create_unit_square(WORLD, n, n) if dim == 2 else mesh.create_unit_cube(WORLD, n, n, n)
+    )
+    x, radius = ufl.SpatialCoordinate(msh), 0.233
+    squares = [(t - 0.47) ** 2 for t in x]
+    inside = squares[0] + fem.Constant(msh, flatness) * sum(squares[1:]) < radius**2
+    problem = problem_for(msh, ufl.conditional(inside, 1, 0) * ufl.unit_vector(1, dim))
+    volume = WORLD.allreduce(problem.cells.volumes @ problem.force[:, 0, 1]) * constant_mode(dim)
+    ball = np.pi * radius**dim * (1 if dim == 2 else 4 / 3)
+    assert volume == pytest.approx(ball if flatness else 2 * radius, rel=1e-3)
+    solution = eqflux.solve_stokes(msh, problem.f, nu=1.0, pair="P2B")
+    assert eqflux.estimate_error(*solution, problem.f, nu=1.0).guaranteed

@@ -47,7 +47,7 @@ def equilibrate_classically(
 
     # The bound needs div S = -π_(k-1) f, which a loose solve does not give.
     div = np.stack([cells.project(ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
-    defect = cells.extent * problem.norm(cells.norms(div + load[:, : div.shape[1]]))
+    defect = _dual_size(problem, cells.norms(div + load[:, : div.shape[1]]))
     allowed = _DEFECT_SHARE * problem.norm(distances)
     if defect > allowed + _ROUND_OFF * problem.norm(cells.norms(target)):
         raise RuntimeError(
@@ -55,6 +55,13 @@ def equilibrate_classically(
             "tolerances in petsc_options."
         )
     return pseudostress + pressure[:, :modes], distances
+
+
+def _dual_size(problem: Problem, norms: np.ndarray) -> float:
+    """The size in H⁻¹ of a force with these cell norms, by its norm in L^(6/5), which embeds."""
+    cells = problem.cells
+    total = problem.comm.allreduce(float(((np.cbrt(cells.volumes) * norms) ** (6 / 5)).sum()))
+    return cells.extent ** (1 - cells.dim / 3) * total ** (5 / 6)
 
 
 def _discrete_pseudostress(

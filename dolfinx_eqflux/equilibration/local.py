@@ -66,7 +66,7 @@ def _likely_stress_term(problem: Problem) -> float:
     """About hᵏ ‖∇u_h‖, as for a smooth flow. A bad guess costs time, and nothing else."""
     dim = problem.cells.dim
     count = problem.msh.topology.index_map(dim).size_global
-    return min(1.0, 10 * count ** (-problem.order / dim)) * problem.gradient_norm
+    return min(1.0, 10 * count ** (-problem.order / dim)) * problem.velocity_norm
 
 
 def _patch_problems(problem: Problem, patches: Patches, hybrid: HybridCells) -> PatchProblems:

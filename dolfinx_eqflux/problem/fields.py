@@ -45,7 +45,7 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
         value = np.zeros(dim)
     if isinstance(value, tuple | list | np.ndarray):
         if any(isinstance(entry, ufl.core.expr.Expr) for entry in value):
-            value = ufl.as_vector(list(value))
+            value = ufl.as_vector([a.item() if isinstance(a, np.ndarray) else a for a in value])
         elif np.asarray(value).dtype.kind in "iuf":
             value = fem.Constant(msh, np.array(value, dtype=np.float64))
         else:
@@ -132,6 +132,11 @@ def _check_type(name: str, values: np.ndarray) -> None:
 def _check_values(name: str, function: fem.Function) -> None:
     values, space = function.x.array, function.function_space
     _check_type(name, values)
+    if function.ufl_element().is_quadrature:
+        raise NotImplementedError(
+            f"{name} holds a function in a quadrature element, which has no values between its "
+            "points; project it into a DG space."
+        )
     # The parts of a mixed function share one array, so look at this part's entries alone.
     finite = np.isfinite(values).reshape(-1, space.dofmap.bs).all(axis=1)[space.dofmap.list]
     require(space.mesh.comm, finite.all(), f"{name} is not finite; check what computed it.")

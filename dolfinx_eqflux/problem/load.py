@@ -10,6 +10,7 @@ from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.sampling import polynomial_degree
+from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["FINER", "Load", "project_load"]
 
@@ -26,6 +27,8 @@ _SWITCHES = (
 )
 _EXTRA_DEGREE = 10
 _DEGREE_FOR_SWITCHES = 24
+# Anything above round-off counts, since a large gradient in f may hide a small jump.
+_DISAGREE = 1e-13
 # A traction's normal part holds the pressure, which drops out of the bound up to this degree.
 _TRACTION_DEGREE = 12
 # A net force is no error up to this many times its change under the finer rule.
@@ -40,6 +43,7 @@ class Load:
         force: (n, modes, d), of π_k f.
         degree: A bound on f's polynomial degree, or ``None``.
         rule: The degree of its quadrature.
+        cut: The cells in which f is seen to jump or bend sharply; ``None`` if no rank has any.
         traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
         traction_rule: The degree of its quadrature.
         balanced: False if a net force was removed that quadrature hardly explains.
@@ -48,6 +52,7 @@ class Load:
     force: np.ndarray
     degree: int | None
     rule: int
+    cut: np.ndarray | None
     traction: np.ndarray
     traction_degree: int
     traction_rule: int
@@ -61,7 +66,8 @@ def project_load(
     cells, data = boundary.cells, boundary.traction
     force_degree = polynomial_degree(f)
     rule = _force_rule(f, force_degree, order, requested)
-    force = cells.project(f, order, rule) / nu
+    cut = _cut_cells(cells, f, order, rule)
+    force = cells.project(f, order, rule, cut) / nu
     require(cells.msh.comm, np.isfinite(force).all(), "f is not finite in some cell; check it.")
     degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
     traction_rule = max(2 * degree, requested or 0)
@@ -75,7 +81,7 @@ def project_load(
             return np.vstack([force[:, 0] * volumes, boundary.openings.integrals(traction)])
 
         parts = integrals(force, traction)
-        finer = cells.project(f, 0, rule + FINER), data.project(0, traction_rule + FINER)[0]
+        finer = cells.project(f, 0, rule + FINER, cut), data.project(0, traction_rule + FINER)[0]
         changes = np.abs(integrals(*finer) / nu - parts).sum()
         gross = np.abs(force).sum(axis=1) * volumes, np.abs(traction).sum(axis=1, keepdims=True)
         noise = cells.round_off * (gross[0].sum() + boundary.openings.integrals(gross[1]).sum())
@@ -89,7 +95,7 @@ def project_load(
                 "a Dirichlet condition to boundary."
             )
         force[:, 0] -= net / comm.allreduce(float(volumes.sum()))
-    return Load(force, force_degree, rule, traction, degree, traction_rule, balanced)
+    return Load(force, force_degree, rule, cut, traction, degree, traction_rule, balanced)
 
 
 def _force_rule(
@@ -100,6 +106,17 @@ def _force_rule(
         return max(int(requested), 2 * order)
     if degree is not None:
         return order + max(degree, order)
-    if any(isinstance(node, _SWITCHES) for node in unique_pre_traversal(f)):
-        return _DEGREE_FOR_SWITCHES
-    return 2 * order + _EXTRA_DEGREE
+    return _DEGREE_FOR_SWITCHES if _has_switch(f) else 2 * order + _EXTRA_DEGREE
+
+
+def _cut_cells(cells: Simplices, f: ufl.core.expr.Expr, order: int, rule: int) -> np.ndarray | None:
+    """Where two rules disagree on a force with a switch. A requested coarse rule stays."""
+    if rule < _DEGREE_FOR_SWITCHES or not _has_switch(f):
+        return None
+    coarse, fine = (cells.project(f, order, degree) for degree in (rule, rule + FINER))
+    cut = np.flatnonzero(cells.norms(fine - coarse) > _DISAGREE * cells.norms(fine))
+    return cut if cells.msh.comm.allreduce(len(cut)) else None
+
+
+def _has_switch(f: ufl.core.expr.Expr) -> bool:
+    return any(isinstance(node, _SWITCHES) for node in unique_pre_traversal(f))

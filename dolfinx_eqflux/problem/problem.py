@@ -90,15 +90,16 @@ class Problem:
         return self.cells.project(self.p_h, self.order, degree) / self.nu
 
     @cached_property
-    def gradient_norm(self) -> float:
-        """‖∇u_h‖."""
-        return self.norm(self.cells.norms(self.gradient))
+    def velocity_norm(self) -> float:
+        """The H¹ norm of u_h, with lengths measured by the domain's extent."""
+        slope, size = (self.norm(self.cells.norms(a)) for a in (self.gradient, self.velocity))
+        return math.hypot(slope, size / self.cells.extent)
 
     @cached_property
     def round_off(self) -> float:
         """The size, in the units of the bound, below which no residual can be told from zero."""
         pressure, force = (self.norm(self.cells.norms(a)) for a in (self.pressure, self.force))
-        return _ROUND_OFF * math.hypot(self.gradient_norm, pressure, self.cells.extent * force)
+        return _ROUND_OFF * math.hypot(self.velocity_norm, pressure, self.cells.extent * force)
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""

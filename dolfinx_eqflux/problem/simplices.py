@@ -6,6 +6,7 @@ polynomial ever needs reorienting.
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
@@ -20,10 +21,14 @@ from dolfinx_eqflux.elements.polynomials import (
     num_modes,
     quadrature,
     reordered_bases,
+    skewed_quadrature,
 )
 from dolfinx_eqflux.problem.sampling import Sampler
 
 __all__ = ["Simplices", "adjugates", "cell_function", "other_vertices"]
+
+# By dimension, the degrees that the rule gains on cells in which the data may jump.
+_DENSER = {2: 56, 3: 0}
 
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,14 +136,26 @@ class Simplices:
         """Outward normals (cells, d + 1, d), of length |F| over the reference facet's."""
         return normals(self.dim) @ self.inverses[cells] * self.determinants[cells, None, None]
 
-    def project(self, expr: ufl.core.expr.Expr, degree: int, quadrature_degree: int) -> np.ndarray:
-        """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``."""
-        points, weights = quadrature(self.dim, quadrature_degree)
-        tables = reordered_bases(degree, points, self._orders) * weights
-        result = np.empty((len(self.order), tables.shape[1], int(np.prod(expr.ufl_shape))))
-        for chunk, values in Sampler(expr, self.msh, points).chunks():
-            result[chunk] = tables[self._order_index[chunk]] @ values.reshape(*values.shape[:2], -1)
-        return result.reshape(*result.shape[:2], *expr.ufl_shape)
+    def project(
+        self,
+        expr: ufl.core.expr.Expr,
+        degree: int,
+        quadrature_degree: int,
+        cut: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``.
+
+        The cells ``cut``, where it may jump, take a denser rule.
+        """
+        shape = (len(self.order), num_modes(self.dim, degree))
+        result = np.empty((*shape, math.prod(expr.ufl_shape)))
+        for cells, points, weights in self._rules(quadrature_degree, cut):
+            tables = reordered_bases(degree, points, self._orders) * weights
+            for chunk, values in Sampler(expr, self.msh, points).chunks(cells):
+                rows = cells[chunk]
+                values = values.reshape(*values.shape[:2], -1)
+                result[rows] = tables[self._order_index[rows]] @ values
+        return result.reshape(*shape, *expr.ufl_shape)
 
     def remainders(
         self,
@@ -146,18 +163,25 @@ class Simplices:
         degree: int,
         quadrature_degree: int,
         maps: np.ndarray | None = None,
+        cut: np.ndarray | None = None,
     ) -> np.ndarray:
         """‖(1 - π_degree) expr‖ on each cell; a vector is first multiplied by ``maps``."""
-        points, weights = quadrature(self.dim, max(quadrature_degree, 2 * degree, 1))
-        basis = legendre(max(degree, 0), points)[: num_modes(self.dim, degree)]
         squares = np.empty(len(self.order))
-        for chunk, values in Sampler(expr, self.msh, points).chunks():
-            rest = values.reshape(*values.shape[:2], -1)
-            rest = rest - basis.T @ (basis * weights @ rest)
-            if maps is not None:
-                rest = rest @ maps[chunk].mT
-            squares[chunk] = np.einsum("nqa,nqa->nq", rest, rest) @ weights
+        for cells, points, weights in self._rules(max(quadrature_degree, 2 * degree, 1), cut):
+            basis = legendre(max(degree, 0), points)[: num_modes(self.dim, degree)]
+            for chunk, values in Sampler(expr, self.msh, points).chunks(cells):
+                rest = values.reshape(*values.shape[:2], -1)
+                rest = rest - basis.T @ (basis * weights @ rest)
+                if maps is not None:
+                    rest = rest @ maps[cells[chunk]].mT
+                squares[cells[chunk]] = np.einsum("nqa,nqa->nq", rest, rest) @ weights
         return np.sqrt(self.determinants * np.abs(squares))
+
+    def _rules(self, degree: int, cut: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
+        """Cells, points and weights. A later rule replaces an earlier one."""
+        yield np.arange(len(self.order)), *quadrature(self.dim, degree)
+        if cut is not None:
+            yield cut, *skewed_quadrature(self.dim, degree + _DENSER[self.dim])
 
     def entity_vector(self, dim: int, width: int) -> la.Vector:
         """Zeros, ``width`` for each of the rank's entities of a dimension."""

@@ -125,11 +125,14 @@ class WallValues:
         points = ends[:, :1] + along * (ends[:, 1:] - ends[:, :1])
         values = self.boundary.velocity.sample(points.reshape(-1, dim - 1))
         steps = np.diff(values.reshape(len(walls), *points.shape[:2], dim), axis=2)
-        # Inside an edge, a jump is a step beyond both of its neighbours; a kink's lies between.
-        triples = np.lib.stride_tricks.sliding_window_view(steps, 3, axis=2)
-        outliers = np.abs(steps[:, :, 1:-1] - np.median(triples, axis=4)).max(axis=(2, 3))
-        bends = np.median(np.abs(np.diff(steps, axis=2)).max(axis=3), axis=2)
-        if self._greatest(outliers - _STEEPER * bends) > 10 * self.noise:
+        # Inside an edge, a jump is a step beyond both of its neighbours. A kink's can be so only
+        # by as much as the data bend next to it.
+        triples = np.lib.stride_tricks.sliding_window_view(steps[:, :, 1:-1], 3, axis=2)
+        outliers = np.abs(steps[:, :, 2:-2] - np.median(triples, axis=4)).max(axis=3)
+        bends = np.abs(np.diff(steps, axis=2)).max(axis=3)
+        beside = np.maximum(bends[..., :-3], bends[..., 3:])
+        allowed = _STEEPER * np.maximum(beside, np.median(bends, axis=2, keepdims=True))
+        if self._greatest(outliers - allowed) > 10 * self.noise:
             return True
         steps = np.sort(np.abs(steps).max(axis=3), axis=2)
         lengths = np.ptp(walls.coordinates, axis=1).max(axis=1)[:, None]

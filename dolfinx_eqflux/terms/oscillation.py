@@ -26,7 +26,6 @@ __all__ = ["RESOLVED_SHARE", "oscillation"]
 
 # Data count as resolved if the finer rule changes the bound by less than this share.
 RESOLVED_SHARE = 0.05
-_ROUND_OFF = 1e-12
 
 
 def oscillation(
@@ -49,13 +48,24 @@ def oscillation(
     changes = changes + terms.load(rest + problem.norm(values + changes), petsc_options)
 
     change, whole = problem.norm(changes), rest + problem.norm(values)
-    noise = _ROUND_OFF * problem.norm(problem.cells.diameters * problem.cells.norms(problem.force))
-    if not (np.isfinite(whole) and change <= RESOLVED_SHARE * whole + noise):
+    if not (np.isfinite(whole) and change <= RESOLVED_SHARE * whole + _noise(problem)):
+        rules = f"f has degree {problem.load.rule}"
+        if problem.boundary.traction.degree is None:
+            rules += f", and for the traction {problem.load.traction_rule}"
         problem.verdict.refuse(
-            f"The quadrature does not resolve f or a traction: a finer rule changes the bound by "
-            f"{change:.1e}. Raise quadrature_degree above {problem.load.rule}, or refine the mesh."
+            "The quadrature does not resolve f or a traction: a finer rule changes the bound by "
+            f"{change:.1e}. Raise quadrature_degree (the rule for {rules}), or refine the mesh."
         )
     return values if variant == "unit" else values + changes
+
+
+def _noise(problem: Problem) -> float:
+    """What round-off in the values of f and t can add to the bound."""
+    cells, openings = problem.cells, problem.boundary.openings
+    force = problem.norm(cells.diameters * cells.norms(problem.force))
+    lengths = cells.diameters[openings.owners]
+    traction = problem.norm(np.sqrt(lengths) * openings.norms(problem.traction))
+    return cells.round_off / 10 * (force + traction)
 
 
 def _robust_terms(problem: Problem, terms: "_Terms", constants: str) -> np.ndarray:
@@ -126,14 +136,14 @@ class _Terms:
 
     def rough(self, f: Expr) -> np.ndarray:
         """C κ ‖Jᵀ (1 - π_{k-1}) f‖."""
-        norms = self._by_two_rules(
-            partial(self.cells.remainders, maps=self.maps.mT), f, self.order - 1
-        )
+        remainders = partial(self.cells.remainders, maps=self.maps.mT, cut=self.problem.load.cut)
+        norms = self._by_two_rules(remainders, f, self.order - 1)
         return self.constants.rough * self.condition * norms
 
     def classical(self) -> np.ndarray:
         """(h/π) ‖(1 - π_{k-1}) f‖."""
-        norms = self._by_two_rules(self.cells.remainders, self.problem.f, self.order - 1)
+        remainders = partial(self.cells.remainders, cut=self.problem.load.cut)
+        norms = self._by_two_rules(remainders, self.problem.f, self.order - 1)
         return self.cells.diameters / np.pi * norms
 
     def load(self, whole: float, petsc_options: dict[str, Any] | None) -> np.ndarray:
@@ -145,7 +155,9 @@ class _Terms:
             return np.zeros(len(self.maps))
         error = np.zeros_like(problem.force)
         if rule > problem.load.rule:
-            error = cells.project(problem.f, order, rule) / problem.nu - problem.force
+            error = (
+                cells.project(problem.f, order, rule, problem.load.cut) / problem.nu - problem.force
+            )
         if not np.isfinite(problem.norm(error) + whole):
             return np.full(len(self.maps), np.inf)
         top = error[:, num_modes(cells.dim, order - 1) :]
