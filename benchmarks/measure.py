@@ -178,10 +178,17 @@ def traffic(dim: int, n: int) -> dict[str, int]:
         counts["scatters"] += 2
         share(vector)
 
+    class CountedComm(MPI.Intracomm):
+        def allreduce(self, *arguments: Any, **options: Any) -> Any:
+            counts["reductions"] += 1
+            return super().allreduce(*arguments, **options)
+
+    comm = CountedComm(setting.msh.comm)
+    type(setting.msh).comm = property(lambda _: comm)
     Halo._exchange, Simplices.share = counted_exchange, staticmethod(counted_share)
     setting.run()
     counts["cells"] = setting.msh.topology.index_map(dim).size_local
-    names = ("cells", "halo", "neighbours", "messages", "bytes", "scatters")
+    names = ("cells", "halo", "neighbours", "messages", "bytes", "scatters", "reductions")
     return {name: COMM.allreduce(int(counts[name]), op=MPI.MAX) for name in names}
 
 
