@@ -210,16 +210,22 @@ def test_a_large_pressure_does_not_excuse_unresolved_data():
 def test_exact_solutions_keep_the_guarantee(method):
     msh = perturbed_mesh(WORLD, 2, 4)
     top = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] > 1 - 1e-9)
-    for f, condition in (
-        (None, eqflux.Dirichlet((1, 0))),
-        (None, eqflux.Traction((0, 1), top)),
-        ((0, -9.81), eqflux.Traction((0, -1e5), top)),
+    x, y = ufl.SpatialCoordinate(msh)
+    poiseuille, half = ufl.as_vector([y * (1 - y), 0]), 1 / fem.Constant(msh, 2.0)
+    for f, nu, condition, limit in (
+        (None, 1, eqflux.Dirichlet((1, 0)), 1e-8),
+        (None, 1, eqflux.Traction((0, 1), top), 1e-8),
+        ((0, -9.81), 1, eqflux.Traction((0, -1e5), top), 1e-8),
+        # UFL reduces these forces to literals.
+        (ufl.as_vector([0, -9.81]), half, eqflux.Dirichlet(None), 1e-11),
+        (ufl.grad(1 - x), half, eqflux.Dirichlet(None), 1e-11),
+        (-ufl.div(ufl.grad(poiseuille)), half, eqflux.Dirichlet(poiseuille), 1e-11),
     ):
-        problem = {"f": f, "nu": 1, "boundary": [condition]}
+        problem = {"f": f, "nu": nu, "boundary": [condition]}
         solution = eqflux.solve_stokes(msh, pair="TH", **problem)
         estimate = eqflux.estimate_error(*solution, **problem, method=method)
         assert (estimate.guaranteed, estimate.notes) == (True, ())
-        assert estimate.bound < 1e-8
+        assert estimate.bound < limit
 
 
 def test_an_outlet_of_one_facet():

@@ -259,6 +259,7 @@ def test_a_p1_outlet_that_looks_like_a_wall_is_no_guarantee(dim):
     bcs = [fem.dirichletbc(np.zeros(dim), dofs, u_h.function_space)]
     estimate = eqflux.estimate_error(u_h, p_h, np.eye(dim)[0], nu=1.0, bcs=bcs)
     assert not estimate.guaranteed
+    assert "P1 trace" in estimate.notes[0]
     assert "in doubt" in estimate.notes[1]
 
 
@@ -291,23 +292,6 @@ def test_a_spurious_pressure_leaves_the_bound_sharp():
     points = p_h.function_space.element.interpolation_points
     p_h.interpolate(fem.Expression(p_h + 100 * spike, points))
     assert "spurious" in check(flow, u_h, p_h, limit=1.2)
-
-
-@pytest.mark.parametrize("method", ["local", "global", "classical"])
-def test_data_that_reduce_to_literals(method):
-    msh = perturbed_mesh(WORLD, 2, 4)
-    x, y = ufl.SpatialCoordinate(msh)
-    poiseuille, nu = ufl.as_vector([y * (1 - y), 0]), 1 / fem.Constant(msh, 2.0)
-    for f, g in (
-        (ufl.as_vector([0, -9.81]), None),
-        (ufl.grad(1 - x), None),
-        (-ufl.div(ufl.grad(poiseuille)), poiseuille),
-    ):
-        problem = {"f": f, "nu": nu, "boundary": [eqflux.Dirichlet(g)]}
-        solution = eqflux.solve_stokes(msh, pair="TH", **problem)
-        estimate = eqflux.estimate_error(*solution, **problem, method=method)
-        assert (estimate.guaranteed, estimate.notes) == (True, ())
-        assert estimate.bound < 1e-11
 
 
 def test_a_viscosity_made_of_constants():

@@ -30,7 +30,6 @@ def patch_residuals(
     modes, facet_modes = stress.shape[1], tables.traces.shape[1]
     divergence = np.einsum("bmn,ac->nabmc", tables.derivatives, np.eye(dim))
     divergence = divergence.reshape(-1, modes * dim)
-    volume_tests = tables.vector_tests(tables.bubble_projectors)
     # r^V's facet terms are -(φ_V s_nt, w) - (s_nn, B w_n): (facets, d + 1, M, 2M).
     interpolated = tables.traces[:, None] @ tables.bubble_projectors
     interpolated = interpolated @ np.linalg.pinv(tables.traces)[:, None]
@@ -43,7 +42,7 @@ def patch_residuals(
         # Derivatives are in reference directions; the inverse Jacobian makes them physical.
         volume = np.tensordot(pressure[rows], tables.derivatives, (1, 1)).mT @ part.inverses
         volume += ((s @ part.inverses.mT).reshape(len(s), -1) @ divergence).reshape(volume.shape)
-        residuals[rows] = part.test_vector(volume + problem.force[rows], volume_tests)
+        residuals[rows] = part.test_vector(volume + problem.force[rows], tables.bubble_velocities)
 
         on_facets = hybrid.by_facet(residuals[rows])
         targets = np.zeros((len(s), dim + 1, facet_modes, dim))

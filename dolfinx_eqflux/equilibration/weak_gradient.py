@@ -9,7 +9,7 @@ w is zero on walls, and tangential on slip facets.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
@@ -40,12 +40,13 @@ class HybridTables(GradientTables):
     bubble_projectors: np.ndarray
     facet_hats: np.ndarray
 
-    def vector_tests(self, operators: np.ndarray) -> np.ndarray:
-        """The coefficients (N d, count, dofs) of Bv, for operators B (count, N, N)."""
-        velocity = self.velocity.reshape(operators.shape[1], -1, len(self.outflow))
-        return np.einsum("cmn,nax->macx", operators, velocity).reshape(
-            len(self.velocity), len(operators), -1
-        )
+    @cached_property
+    def bubble_velocities(self) -> np.ndarray:
+        """(N d, d + 1, dofs), gives Bv for each vertex's bubble projector B."""
+        corners, modes, _ = self.bubble_projectors.shape
+        velocity = self.velocity.reshape(modes, -1, len(self.outflow))
+        table = np.einsum("cmn,nax->macx", self.bubble_projectors, velocity)
+        return table.reshape(len(self.velocity), corners, -1)
 
 
 @cache
@@ -102,7 +103,7 @@ class HybridCells(CellGradients):
         self.normals = polynomials.normals(self.dim) @ self.inverses * self.roots**2
 
     def test_vector(self, vectors: np.ndarray, tests: np.ndarray) -> np.ndarray:
-        """(vectors, Bv) for each dof, with Bv as ``vector_tests`` gives it: (n, count, dofs)."""
+        """(vectors, v) for velocities with coefficients (N d, count, dofs): (n, count, dofs)."""
         reference = (vectors @ (self.jacobians * self.roots**2)).reshape(-1, len(tests))
         return self._mapped(np.tensordot(reference, tests, 1), self.inverses)
 

@@ -38,7 +38,7 @@ class GradientTables:
     gradient: np.ndarray
     outflow: np.ndarray
 
-    @property
+    @cached_property
     def matrix(self) -> np.ndarray:
         """``gradient`` as (modes d d, dofs)."""
         return self.gradient.reshape(-1, len(self.outflow))

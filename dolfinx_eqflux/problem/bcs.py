@@ -47,7 +47,8 @@ def read_bcs(
     odd, inherited = ~(walls | openings | slips), np.zeros_like(walls)
     if linear:
         # An open facet in a corner gets fixed components from the facets around it.
-        inherited = odd & _touched(facets, walls | slips).all(axis=1)
+        held = facets.touched_vertices(walls | slips)
+        inherited = odd & held[cells.local_vertices[facets.vertices]].all(axis=1)
         openings |= inherited
     _refuse_other_patterns(facets, fixed, odd & ~inherited)
 
@@ -187,14 +188,8 @@ def _may_be_open(facets: Facets, walls: np.ndarray) -> bool:
         axis=1
     )
     if cells.dim == 3:
-        suspect &= _touched(facets, ~walls)[walls].any(axis=1)
+        suspect &= facets.touched_vertices(~walls)[corners[walls]].any(axis=1)
     return bool(suspect.any())
-
-
-def _touched(facets: Facets, chosen: np.ndarray) -> np.ndarray:
-    """Whether each facet's vertices (F, d) lie on a chosen facet. Collective."""
-    corners = facets.cells.local_vertices[facets.vertices]
-    return facets.cells.sums(0, corners[chosen], np.ones(corners[chosen].shape))[corners] > 0
 
 
 def _refuse_other_patterns(facets: Facets, fixed: np.ndarray, odd: np.ndarray) -> None:

@@ -65,9 +65,9 @@ class Facets:
         """The L² norms (F,) of vectors with Legendre coefficients (F, modes, d)."""
         return np.sqrt(self.determinants * (coefficients**2).sum(axis=(1, 2)))
 
-    def touched_vertices(self) -> np.ndarray:
-        """Whether each of the rank's vertices lies on one of the facets, on any rank."""
-        corners = self.cells.local_vertices[self.vertices]
+    def touched_vertices(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Whether each of the rank's vertices lies on one of the chosen facets, on any rank."""
+        corners = self.cells.local_vertices[self.vertices][chosen]
         return self.cells.sums(0, corners, np.ones(corners.shape)) > 0
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ class Load:
         rule: The degree of its quadrature.
         cut: The cells in which f is seen to jump or bend sharply; ``None`` if no rank has any.
         traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
+        traction_rest: (open facets,), the norms of what that degree leaves.
         traction_rule: The degree of its quadrature.
         balanced: False if a net force was removed that quadrature hardly explains.
     """
@@ -55,6 +56,7 @@ class Load:
     cut: np.ndarray | None
     traction: np.ndarray
     traction_degree: int
+    traction_rest: np.ndarray
     traction_rule: int
     balanced: bool
 
@@ -71,7 +73,7 @@ def project_load(
     require(cells.msh.comm, np.isfinite(force).all(), "f is not finite in some cell; check it.")
     degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
     traction_rule = max(2 * degree, requested or 0)
-    traction = data.project(degree, traction_rule)[0] / nu
+    traction, rest = (part / nu for part in data.project(degree, traction_rule))
 
     balanced = True
     if boundary.floating.any():
@@ -95,7 +97,7 @@ def project_load(
                 "a Dirichlet condition to boundary."
             )
         force[:, 0] -= net / comm.allreduce(float(volumes.sum()))
-    return Load(force, force_degree, rule, cut, traction, degree, traction_rule, balanced)
+    return Load(force, force_degree, rule, cut, traction, degree, rest, traction_rule, balanced)
 
 
 def _force_rule(

@@ -19,7 +19,6 @@ __all__ = ["Remainder", "lift_remainder"]
 _DEGREES = {2: (12, 8), 3: (8, 6)}
 # What the finer one misses is weighed as if it filled a layer this many times thinner than a cell.
 _THINNEST = 256
-_CHUNK = 256
 
 
 @dataclass(frozen=True)
@@ -49,15 +48,15 @@ def lift_remainder(data: WallValues, lifted: np.ndarray, degree: int) -> Remaind
 
     skeleton, tables = Skeleton(cells, fine), split_tables(cells.dim, fine)
     touched = np.flatnonzero(skeleton.touches(walls).any(axis=1))
+    owners = skeleton.near[touched]
+    operators = CellGradients(cells.jacobians[owners], tables)
     for row, interpolant in zip(norms, lower, strict=False):
         values = skeleton.spread(walls, target - padded(interpolant, target.shape[1]))
         if cells.dim == 3:
             _extend_into_faces(skeleton, values, ~walls.mask[skeleton.near])
-        for start in range(0, len(touched), _CHUNK):
-            rows = touched[start : start + _CHUNK]
-            operators = CellGradients(cells.jacobians[skeleton.near[rows]], tables)
-            gradient = operators.boundary_gradient(values[rows])
-            row[skeleton.near[rows]] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))
+        for chunk, part in operators.chunks():
+            gradient = part.boundary_gradient(values[touched[chunk]])
+            row[owners[chunk]] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))
     if not is_exact:
         heights = cells.determinants[walls.owners] / walls.determinants
         norms[1] += walls.to_cells(data.misses(target, fine) * np.sqrt(_THINNEST / heights))

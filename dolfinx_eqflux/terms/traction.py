@@ -17,9 +17,8 @@ class TractionTerms:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._facets, load = problem, problem.boundary.openings, problem.load
-        rules, data = (load.traction_rule + FINER, load.traction_rule), problem.boundary.traction
-        self._projections = [data.project(load.traction_degree, rule) for rule in rules]
-        self._traction = self._projections[0][0] / problem.nu
+        fine = problem.boundary.traction.project(load.traction_degree, load.traction_rule + FINER)
+        self._traction, self._rest = (part / problem.nu for part in fine)
         cells, facets = problem.cells, self._facets
         self._low = problem.traction.shape[1]
         self._error = self._traction[:, : self._low] - problem.traction
@@ -30,13 +29,13 @@ class TractionTerms:
 
     def remainder(self, *, tangential: bool) -> np.ndarray:
         """For (1 - π_k) t, or for what ``tangential_loads`` leaves of it, by two rules: (2, n)."""
-        facets, terms = self._facets, []
-        for traction, rest in self._projections:
+        facets, load, terms = self._facets, self._problem.load, []
+        for traction, rest in ((self._traction, self._rest), (load.traction, load.traction_rest)):
             high = traction[:, self._low :]
             if tangential:
                 high = high - facets.normal_parts(high)
             terms.append(facets.to_cells(self._weights * np.hypot(facets.norms(high), rest)))
-        return np.array([terms[0], np.abs(terms[0] - terms[1])]) / self._problem.nu
+        return np.array([terms[0], np.abs(terms[0] - terms[1])])
 
     def quadrature_error(self) -> tuple[np.ndarray, np.ndarray]:
         """For the change of π_k t: a cell term, and a force (n, d) in the constant mode."""
