@@ -2,10 +2,11 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export UCX_TLS ?= self,sm,tcp
+export PYTHONPATH := $(CURDIR)/fixtures:$(CURDIR)/demos
 BIN := .venv/bin
 RANKS ?= 3
 
-.PHONY: setup demo test test-long test-rest paper benchmark package
+.PHONY: setup demo lint check test test-long test-rest paper benchmark package
 
 setup: .venv/installed
 
@@ -21,10 +22,15 @@ LONG := XDG_CACHE_HOME=$(CURDIR)/.cache/long NUMBA_CACHE_DIR=$(CURDIR)/.cache/lo
 REST := XDG_CACHE_HOME=$(CURDIR)/.cache/rest NUMBA_CACHE_DIR=$(CURDIR)/.cache/rest
 PYTEST := $(BIN)/python -m pytest -q -p no:cacheprovider
 
-test: setup
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check: lint
+	$(REST) $(PYTEST) -m quick
+
+test: lint
 	$(MAKE) --jobs=2 --output-sync --no-print-directory test-long test-rest
 	$(LONG) $(BIN)/mpirun -n 2 $(PYTEST) -m "long and not serial"
 	$(REST) $(BIN)/mpirun -n $(RANKS) $(PYTEST) -m "not long and not serial"
@@ -36,7 +42,7 @@ test-rest: setup
 	$(REST) $(PYTEST) -m "not long"
 
 paper: setup
-	$(BIN)/python demos/paper.py
+	$(BIN)/python benchmarks/paper.py
 
 benchmark: setup
 	$(BIN)/python -m pip install --quiet --editable ".[peer]"

@@ -3,14 +3,11 @@
 import argparse
 import itertools
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
-from random_flows import random_boundary_case, random_case  # noqa: E402
+from random_flows import random_boundary_case, random_case
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", type=int, nargs="?", default=1000)

@@ -15,14 +15,12 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx import fem
+from flows import perturbed_mesh, smooth_flow
+from plain_stokes import dirichlet, solve, taylor_hood
 
 import dolfinx_eqflux as eqflux
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.patches.halo import Halo
-from dolfinx_eqflux.problem.simplices import Simplices
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
-from flows import perturbed_mesh, smooth_flow  # noqa: E402
-from plain_stokes import dirichlet, solve, taylor_hood  # noqa: E402
 
 COMM = MPI.COMM_WORLD
 VARIANTS = {

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-__all__ = ["check_choice", "check_count", "check_petsc_options", "require", "worst_place"]
+__all__ = ["check_choice", "check_count", "require", "worst_place"]
 
 
 def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
@@ -39,9 +39,3 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise TypeError(f"{name} must be an integer or None, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
-
-
-def check_petsc_options(options: Any) -> None:
-    """Check the argument ``petsc_options``."""
-    if options is not None and not isinstance(options, dict):
-        raise TypeError(f"petsc_options must be a dict or None, not {options!r}.")

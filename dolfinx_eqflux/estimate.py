@@ -1,79 +1,37 @@
-"""The error bound: composes the stress, the oscillation, the divergence and the boundary term."""
+"""The public call. It composes the other layers, and computes nothing itself."""
 
 import logging
-import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 from dolfinx import common, fem
 
-from dolfinx_eqflux.checks import check_choice, check_count, check_petsc_options
-from dolfinx_eqflux.equilibration.methods import METHODS, equilibrate
-from dolfinx_eqflux.guarantee import judge_defects, judge_options
+from dolfinx_eqflux.admissible.velocity import admissible_velocity
+from dolfinx_eqflux.bounds.upper import upper_bound
+from dolfinx_eqflux.bounds.verdict import judge
+from dolfinx_eqflux.cells.simplices import cell_function
+from dolfinx_eqflux.data_types import PetscOptions, VectorData
+from dolfinx_eqflux.equilibration.methods import equilibrate
+from dolfinx_eqflux.oscillation.terms import oscillation
 from dolfinx_eqflux.patches.topology import build_patches
+from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.conformity import check_walls
 from dolfinx_eqflux.problem.problem import create_problem
-from dolfinx_eqflux.problem.simplices import cell_function
-from dolfinx_eqflux.terms.constraint import bound_constraints
-from dolfinx_eqflux.terms.oscillation import oscillation
+from dolfinx_eqflux.result import ErrorEstimate, Terms
+from dolfinx_eqflux.settings import Settings
 
 __all__ = ["ErrorEstimate", "Terms", "estimate_error"]
 
 _logger = logging.getLogger(__name__)
 
-_CONSTANTS = ("computed", "unit")
-
-
-@dataclass(frozen=True)
-class Terms:
-    """The parts of the bound, each in its units."""
-
-    stress: float
-    oscillation: float
-    divergence: float
-    boundary: float
-
-
-@dataclass(frozen=True)
-class ErrorEstimate:
-    """A bound on ‖∇(u - u_h)‖.
-
-    Attributes:
-        bound: The bound.
-        indicators: A DG0 function; the squares of its owned values sum to ``bound**2``.
-        terms: The parts of the bound.
-        guaranteed: Whether every assumption of the theorem holds, as far as can be checked.
-        notes: Why not, and anything else worth knowing.
-    """
-
-    bound: float
-    indicators: fem.Function
-    terms: Terms
-    guaranteed: bool
-    notes: tuple[str, ...]
-    _build_stress: Callable[[], fem.Function] = field(repr=False, compare=False)
-
-    @cached_property
-    def stress(self) -> fem.Function:
-        """The equilibrated stress, near nu ∇u, as a tensor DG function. First use is collective."""
-        return self._build_stress()
-
-    def __str__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
-        lines = [f"Velocity error bound {self.bound:.4e} ({status})"]
-        lines += [f"  {name:<12}{value:.4e}" for name, value in vars(self.terms).items()]
-        return "\n".join(lines + [f"  Note: {note}" for note in self.notes])
-
 
 def estimate_error(
     u_h: fem.Function,
     p_h: fem.Function,
-    f: Any,
+    f: VectorData,
     *,
     nu: float | fem.Constant,
     boundary: Sequence[Condition] | None = None,
@@ -84,7 +42,7 @@ def estimate_error(
     constants: str = "computed",
     inf_sup: float | None = None,
     quadrature_degree: int | None = None,
-    petsc_options: dict[str, Any] | None = None,
+    petsc_options: PetscOptions | None = None,
 ) -> ErrorEstimate:
     """Bound ‖∇(u - u_h)‖ for -nu Δu + ∇p = f, div u = 0. Collective.
 
@@ -108,50 +66,30 @@ def estimate_error(
     Returns:
         The bound, its indicators and its terms, the same on every rank.
     """
-    _check_options(method, sweeps, constants, inf_sup)
-    check_petsc_options(petsc_options)
+    solvers = Solvers(petsc_options)
+    settings = Settings(method, order, sweeps, constants, inf_sup, quadrature_degree, solvers)
     with _phase("check the problem"):
-        problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree, boundary, bcs)
-        walls, verdict = check_walls(problem, quadrature_degree, bcs is not None), problem.verdict
+        problem = create_problem(u_h, p_h, f, nu, settings, boundary, bcs)
+        walls, wall_findings = check_walls(problem)
         patches = build_patches(problem.cells, problem.boundary.walls.mask)
     with _phase("equilibrate the stress"):
-        stress, stresses, imbalance = equilibrate(problem, patches, method, sweeps, petsc_options)
+        stress = equilibrate(problem, patches)
     with _phase("bound the divergence"):
-        constraints = bound_constraints(
-            problem,
-            patches,
-            walls,
-            inf_sup=inf_sup,
-            sweeps=sweeps,
-            scale=problem.norm(stresses),
-            petsc_options=petsc_options,
-        )
+        velocity = admissible_velocity(problem, patches, walls, problem.norm(stress.distances))
     with _phase("bound the oscillation"):
-        variant = "classical" if method == "classical" else constants
-        rest = problem.norm(np.hypot(stresses, constraints.combined))
-        data = oscillation(problem, variant, rest, petsc_options)
+        data = oscillation(problem, problem.norm(np.hypot(stress.distances, velocity.combined)))
 
-    indicators = np.hypot(stresses + data, constraints.combined)
-    bound = problem.norm(indicators)
-    judge_options(problem, constants, inf_sup)
-    judge_defects(problem, bound, imbalance, constraints)
-    parts = (stresses, data, constraints.divergence, constraints.boundary)
+    upper = upper_bound(problem, stress, velocity, data)
+    findings = (*problem.findings, *wall_findings, *stress.findings, *data.findings)
+    verdict = judge(problem, upper.bound, stress, velocity, findings)
     return ErrorEstimate(
-        bound,
-        cell_function(problem.msh, indicators, "indicators"),
-        Terms(*map(problem.norm, parts)),
+        upper.bound,
+        cell_function(problem.msh, upper.indicators, "indicators"),
+        upper.terms,
         verdict.guaranteed,
-        tuple(verdict.notes),
-        partial(problem.cells.to_function, problem.nu * stress, problem.order),
+        verdict.notes,
+        partial(problem.cells.to_function, problem.nu * stress.coefficients, problem.order),
     )
-
-
-def _check_options(method: str, sweeps: int | None, constants: str, inf_sup: float | None) -> None:
-    check_choice("method", method, METHODS)
-    check_choice("constants", constants, _CONSTANTS)
-    check_count("sweeps", sweeps, 0)
-    if inf_sup is not None and not (isinstance(inf_sup, numbers.Real) and 0 < inf_sup <= 1):
-        raise ValueError(f"inf_sup must be a number in (0, 1], or None; not {inf_sup!r}.")
 
 
 @contextmanager

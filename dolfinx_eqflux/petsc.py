@@ -1,7 +1,8 @@
 """Linear solves whose PETSc objects live for one block, so that no call leaks any."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-__all__ = ["CHOLESKY", "linear_solver", "solve_forms"]
+from dolfinx_eqflux.data_types import PetscOptions
+
+__all__ = ["CHOLESKY", "Solvers"]
 
 _PREFIX = "eqflux_"
 _MUMPS = {
@@ -26,91 +29,102 @@ _LU = _MUMPS | {"pc_type": "lu", "mat_mumps_icntl_24": 1}
 _REFINEMENTS = 2
 
 
-@contextmanager
-def linear_solver(
-    matrix: PETSc.Mat, name: str, defaults: dict[str, Any], options: dict[str, Any] | None
-) -> Iterator[Callable[..., np.ndarray]]:
-    """Yield a function from the owned part of a load to that of the solution.
+@dataclass(frozen=True)
+class Solvers:
+    """Every solve of one call, under the user's ``petsc_options``."""
 
-    The matrix is destroyed afterwards. The user's ``options`` go on top of the ``defaults``.
-    Failure to converge raises a ``RuntimeError`` that gives the ``name`` of the problem.
-    """
-    with ExitStack() as stack:
-        solver = PETSc.KSP().create(matrix.comm)
-        solution, load = matrix.createVecs()
-        for petsc_object in (matrix, solver, solution, load):
-            stack.callback(petsc_object.destroy)
-        solver.setOperators(matrix)
-        solver.setOptionsPrefix(_PREFIX)
-        matrix.setOptionsPrefix(_PREFIX)
-        chosen = defaults | (options or {})
-        if chosen["pc_type"] not in ("lu", "cholesky"):
-            if chosen.get("pc_factor_mat_solver_type") == "mumps":
-                del chosen["pc_factor_mat_solver_type"]  # It has no incomplete factorisation.
-            # One application of an inexact preconditioner would pass for convergence.
-            if chosen["ksp_type"] == "preonly":
-                chosen["ksp_type"] = "gmres"
-        database = PETSc.Options(_PREFIX)
-        for key, value in chosen.items():
-            database.setValue(key, value)
-            stack.callback(database.delValue, key)
-        solver.setFromOptions()
+    options: PetscOptions | None = None
 
-        def solve(values: np.ndarray, refinements: int = 0) -> np.ndarray:
-            load.array[:] = values
-            solver.solve(load, solution)
-            if (reason := solver.getConvergedReason()) <= 0 or not np.isfinite(solution.norm()):
-                raise RuntimeError(
-                    f"The solve for {name} did not converge (PETSc reason {reason}); "
-                    "check the data and petsc_options."
+    def __post_init__(self) -> None:
+        if self.options is not None and not isinstance(self.options, Mapping):
+            raise TypeError(f"petsc_options must be a dict or None, not {self.options!r}.")
+
+    @contextmanager
+    def linear(
+        self, matrix: PETSc.Mat, name: str, defaults: dict[str, Any]
+    ) -> Iterator[Callable[..., np.ndarray]]:
+        """Yield a function from the owned part of a load to that of the solution.
+
+        The matrix is destroyed afterwards. The user's options go on top of the ``defaults``.
+        Failure to converge raises a ``RuntimeError`` that gives the ``name`` of the problem.
+        """
+        with ExitStack() as stack:
+            solver = PETSc.KSP().create(matrix.comm)
+            solution, load = matrix.createVecs()
+            for petsc_object in (matrix, solver, solution, load):
+                stack.callback(petsc_object.destroy)
+            solver.setOperators(matrix)
+            solver.setOptionsPrefix(_PREFIX)
+            matrix.setOptionsPrefix(_PREFIX)
+            chosen = defaults | dict(self.options or {})
+            if chosen["pc_type"] not in ("lu", "cholesky"):
+                if chosen.get("pc_factor_mat_solver_type") == "mumps":
+                    del chosen["pc_factor_mat_solver_type"]  # It has no incomplete factorisation.
+                # One application of an inexact preconditioner would pass for convergence.
+                if chosen["ksp_type"] == "preonly":
+                    chosen["ksp_type"] = "gmres"
+            database = PETSc.Options(_PREFIX)
+            for key, value in chosen.items():
+                database.setValue(key, value)
+                stack.callback(database.delValue, key)
+            solver.setFromOptions()
+
+            def solve(values: np.ndarray, refinements: int = 0) -> np.ndarray:
+                load.array[:] = values
+                solver.solve(load, solution)
+                if (reason := solver.getConvergedReason()) <= 0 or not np.isfinite(solution.norm()):
+                    raise RuntimeError(
+                        f"The solve for {name} did not converge (PETSc reason {reason}); "
+                        "check the data and petsc_options."
+                    )
+                result = np.array(solution.array_r)
+                if chosen["ksp_type"] == "preonly":
+                    for _ in range(refinements):
+                        solution.array[:] = result
+                        matrix.mult(solution, load)
+                        result += solve(values - load.array_r)
+                return result
+
+            yield solve
+
+    def solve_forms(
+        self,
+        bilinear: ufl.Form,
+        loads: list[ufl.Form],
+        zero_dofs: np.ndarray,
+        name: str,
+        held_directions: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> list[fem.Function]:
+        """Solve for each load with one factorisation.
+
+        ``zero_dofs`` are held at zero. They include ghosts, and in a blocked space count blocks.
+        So are ``held_directions``: owned dofs (nodes, d), and projectors (nodes, d, d).
+        """
+        space = bilinear.arguments()[0].ufl_function_space()
+        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        held = fem.dirichletbc(fem.Function(space), np.sort(zero_dofs).astype(np.int32))
+        matrix = assemble_matrix(fem.form(bilinear), bcs=[held])
+        matrix.assemble()
+        nodes, projectors = held_directions or (np.zeros((0, 1), dtype=int), np.zeros((0, 1, 1)))
+        if held_directions is not None:
+            matrix = _restricted(matrix, nodes, projectors)
+
+        def restrict(values: np.ndarray) -> np.ndarray:
+            values[nodes] -= (projectors @ values[nodes][..., None])[..., 0]
+            return values
+
+        solutions = [fem.Function(space) for _ in loads]
+        with self.linear(matrix, name, _LU) as solve:
+            for solution, load in zip(solutions, loads, strict=True):
+                vector = fem.assemble_vector(fem.form(load))
+                vector.scatter_reverse(la.InsertMode.add)
+                held.set(vector.array)
+                solution.x.array[:owned] = restrict(
+                    solve(restrict(vector.array[:owned]), _REFINEMENTS)
                 )
-            result = np.array(solution.array_r)
-            if chosen["ksp_type"] == "preonly":
-                for _ in range(refinements):
-                    solution.array[:] = result
-                    matrix.mult(solution, load)
-                    result += solve(values - load.array_r)
-            return result
-
-        yield solve
-
-
-def solve_forms(
-    bilinear: ufl.Form,
-    loads: list[ufl.Form],
-    zero_dofs: np.ndarray,
-    name: str,
-    options: dict[str, Any] | None,
-    held_directions: tuple[np.ndarray, np.ndarray] | None = None,
-) -> list[fem.Function]:
-    """Solve for each load with one factorisation.
-
-    ``zero_dofs`` are held at zero. They include ghosts, and in a blocked space they count blocks.
-    So are ``held_directions``: owned dofs (nodes, d), and projectors (nodes, d, d) onto them.
-    """
-    space = bilinear.arguments()[0].ufl_function_space()
-    owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-    held = fem.dirichletbc(fem.Function(space), np.sort(zero_dofs).astype(np.int32))
-    matrix = assemble_matrix(fem.form(bilinear), bcs=[held])
-    matrix.assemble()
-    nodes, projectors = held_directions or (np.zeros((0, 1), dtype=int), np.zeros((0, 1, 1)))
-    if held_directions is not None:
-        matrix = _restricted(matrix, nodes, projectors)
-
-    def restrict(values: np.ndarray) -> np.ndarray:
-        values[nodes] -= (projectors @ values[nodes][..., None])[..., 0]
-        return values
-
-    solutions = [fem.Function(space) for _ in loads]
-    with linear_solver(matrix, name, _LU, options) as solve:
-        for solution, load in zip(solutions, loads, strict=True):
-            vector = fem.assemble_vector(fem.form(load))
-            vector.scatter_reverse(la.InsertMode.add)
-            held.set(vector.array)
-            solution.x.array[:owned] = restrict(solve(restrict(vector.array[:owned]), _REFINEMENTS))
-            held.set(solution.x.array)
-            solution.x.scatter_forward()
-    return solutions
+                held.set(solution.x.array)
+                solution.x.scatter_forward()
+        return solutions
 
 
 def _restricted(matrix: PETSc.Mat, nodes: np.ndarray, projectors: np.ndarray) -> PETSc.Mat:

@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 import pytest
 
-DEMOS = Path(__file__).parents[1] / "demos"
+ROOT = Path(__file__).parents[1]
+DEMOS = ROOT / "demos"
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.long
 
@@ -20,7 +21,7 @@ def run(tmp_path, monkeypatch, capsys):
 
     def run(name, arguments, *files):
         monkeypatch.setattr(sys, "argv", [name, "--output", str(folder), *arguments.split()])
-        runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+        runpy.run_path(str(next(ROOT.glob(f"[bd]e*/{name}.py"))), run_name="__main__")
         text = WORLD.bcast(capsys.readouterr().out)
         assert all((folder / file).stat().st_size > 0 for file in files)
         return text

@@ -21,6 +21,7 @@ import dolfinx_eqflux as eqflux
 from dolfinx_eqflux.equilibration import methods
 
 WORLD = MPI.COMM_WORLD
+pytestmark = pytest.mark.quick
 
 
 @pytest.fixture
@@ -68,7 +69,8 @@ def test_a_stress_out_of_equilibrium_is_no_guarantee(solution, monkeypatch):
     exact = methods.equilibrate_locally
 
     def spoiled(*arguments):
-        return 0.99 * exact(*arguments)
+        stress, findings = exact(*arguments)
+        return 0.99 * stress, findings
 
     monkeypatch.setattr(methods, "equilibrate_locally", spoiled)
     estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0)

@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux.adaptivity.transfer import Route, cell_values, tags_by_cell, tags_from_cells
+from dolfinx_eqflux.cells.geometry import check_mesh
+from dolfinx_eqflux.cells.simplices import cell_function
 from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.problem.geometry import check_mesh
-from dolfinx_eqflux.problem.simplices import cell_function
 
 __all__ = ["barycentric_refine", "barycentric_tags", "macro_indicators"]
 

@@ -7,8 +7,8 @@ import numpy.typing as npt
 from dolfinx import mesh
 
 from dolfinx_eqflux.adaptivity.transfer import tags_by_cell, tags_from_cells
+from dolfinx_eqflux.cells.geometry import check_mesh
 from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.problem.geometry import check_mesh
 
 __all__ = ["refine"]
 

@@ -22,6 +22,7 @@ __all__ = [
     "num_modes",
     "padded",
     "quadrature",
+    "regular_jacobian",
     "reordered_bases",
     "skewed_quadrature",
     "simplex",
@@ -38,6 +39,11 @@ def simplex(dim: int) -> basix.CellType:
 def vertices(dim: int) -> np.ndarray:
     """The vertices (d + 1, d). Facet i is opposite vertex i."""
     return np.vstack([np.zeros(dim), np.eye(dim)])
+
+
+def regular_jacobian(dim: int) -> np.ndarray:
+    """The edges x_i - x_0 of the regular simplex of unit edge, as columns."""
+    return np.linalg.cholesky((1 + np.eye(dim)) / 2).T
 
 
 def normals(dim: int) -> np.ndarray:

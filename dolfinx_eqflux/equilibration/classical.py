@@ -5,29 +5,23 @@ is -π_(k-1) f. Its traction is π_k t on open facets, and on slip facets the no
 discrete one. So the rows do not couple: each is a mixed Poisson problem.
 """
 
-from typing import Any
-
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_eqflux import tolerances
+from dolfinx_eqflux.cells.simplices import cell_function
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
-from dolfinx_eqflux.petsc import solve_forms
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.simplices import cell_function
 
 __all__ = ["equilibrate_classically"]
 
-# A cell counts as balanced if its defect is below this share of the terms, or is round-off.
-_DEFECT_SHARE = 1e-4
-_ROUND_OFF = 1e-10
-
 
 def equilibrate_classically(
-    problem: Problem, residual: HatResidual, petsc_options: dict[str, Any] | None = None
+    problem: Problem, residual: HatResidual
 ) -> tuple[np.ndarray, np.ndarray]:
     """Equilibrate the pseudostress S.
 
@@ -39,7 +33,7 @@ def equilibrate_classically(
     target, pressure = _discrete_pseudostress(problem, residual)
     modes = problem.force.shape[1]
     extension, load = _extend_tractions(problem, target[:, :modes])
-    rows = _solve_rows(problem, target[:, :modes] - extension, load, petsc_options)
+    rows = _solve_rows(problem, target[:, :modes] - extension, load)
     pseudostress = extension + np.stack([cells.project(row, k, 2 * k) for row in rows], axis=2)
     gap = target.copy()
     gap[:, :modes] -= pseudostress
@@ -48,8 +42,8 @@ def equilibrate_classically(
     # The bound needs div S = -π_(k-1) f, which a loose solve does not give.
     div = np.stack([cells.project(ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
     defect = _dual_size(problem, cells.norms(div + load[:, : div.shape[1]]))
-    allowed = _DEFECT_SHARE * problem.norm(distances)
-    if defect > allowed + _ROUND_OFF * problem.norm(cells.norms(target)):
+    allowed = tolerances.CLASSICAL_DEFECT_SHARE * problem.norm(distances)
+    if defect > allowed + tolerances.CLASSICAL_ROUND_OFF * problem.norm(cells.norms(target)):
         raise RuntimeError(
             f"The classical stress is not in equilibrium (defect {defect:.1e}); tighten the "
             "tolerances in petsc_options."
@@ -114,9 +108,7 @@ def _extend_tractions(problem: Problem, target: np.ndarray) -> tuple[np.ndarray,
     return extension, load
 
 
-def _solve_rows(
-    problem: Problem, target: np.ndarray, load: np.ndarray, petsc_options: dict[str, Any] | None
-) -> list[fem.Function]:
+def _solve_rows(problem: Problem, target: np.ndarray, load: np.ndarray) -> list[fem.Function]:
     """The rows of the pseudostress over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
     elements = [
@@ -138,7 +130,7 @@ def _solve_rows(
     if cells.has_first and not boundary.walls.exists:
         held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
     cells.share(held)
-    solutions = solve_forms(
-        a, loads, np.flatnonzero(held.array), "the classical stress", petsc_options
+    solutions = problem.solvers.solve_forms(
+        a, loads, np.flatnonzero(held.array), "the classical stress"
     )
     return [solution.sub(0) for solution in solutions]

@@ -1,13 +1,12 @@
 """How far u_h is from a Galerkin solution: its residual on the hat functions."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients
-from dolfinx_eqflux.poisson import LinearFields
-from dolfinx_eqflux.problem.facets import Facets
+from dolfinx_eqflux.patches.poisson import LinearFields
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["HatResidual"]
@@ -60,18 +59,20 @@ class HatResidual:
         result[:, 0] += self.shift / constant_mode(self._problem.cells.dim)
         return result
 
-    def correction(self, petsc_options: dict[str, Any] | None) -> np.ndarray:
+    def correction(self) -> np.ndarray:
         """Coefficients (n, 1, d, d) of ∇w, for the P1 field w with (∇w, ∇(φ_V c)) = r(φ_V c)."""
         if self._correction is None:
-            slopes = self._fields.solve(self._residual, "the correction of u_h", petsc_options)
+            slopes = self._fields.solve(
+                self._residual, "the correction of u_h", self._problem.solvers
+            )
             self._correction = slopes[:, None] / constant_mode(self._problem.cells.dim)
         return self._correction
 
-    def exceeds(self, limit: float, petsc_options: dict[str, Any] | None) -> bool:
+    def exceeds(self, limit: float) -> bool:
         """Whether ‖∇w‖ is above the limit."""
         if not self.size > limit:
             return False
-        return self._problem.norm(self._problem.cells.norms(self.correction(petsc_options))) > limit
+        return self._problem.norm(self._problem.cells.norms(self.correction())) > limit
 
 
 def _on_vertices(facets: Facets, moments: np.ndarray) -> np.ndarray:

@@ -4,8 +4,6 @@ Cell bubbles are condensed, and an augmented Lagrangian keeps each cell's net fl
 penalty vanishes on the test functions of the equilibrium, so every iterate is equilibrated.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
@@ -13,7 +11,7 @@ from petsc4py import PETSc
 from dolfinx_eqflux.elements.polynomials import padded, traces
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
-from dolfinx_eqflux.petsc import CHOLESKY, linear_solver
+from dolfinx_eqflux.petsc import CHOLESKY
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["equilibrate_hybridised"]
@@ -24,9 +22,7 @@ _TOLERANCE = 1e-11
 _CHUNK = 512
 
 
-def equilibrate_hybridised(
-    problem: Problem, *, mcs: bool, petsc_options: dict[str, Any] | None
-) -> np.ndarray:
+def equilibrate_hybridised(problem: Problem, *, mcs: bool) -> np.ndarray:
     """The stress over nu, (n, modes, d, d): s + Gx, where (s + Gx, Gy) is the load of each test y.
 
     With s = dev ∇u_h it is the equilibrated stress nearest to ∇u_h. If s is the weak gradient of
@@ -50,7 +46,7 @@ def equilibrate_hybridised(
     pressure, previous = np.zeros(count), np.inf
     vector = cells.entity_vector(dim - 1, facet_modes * dim)
     by_facet, owned = vector.array.reshape(-1, facet_modes, dim), vector.index_map.size_local
-    with linear_solver(matrix, "the global stress", CHOLESKY, petsc_options) as solve:
+    with problem.solvers.linear(matrix, "the global stress", CHOLESKY) as solve:
         # Each step solves for a correction, so it also refines away the penalty's round-off.
         for step in range(_MOST_STEPS):
             residual = load - hybrid.test_tensor(stress)

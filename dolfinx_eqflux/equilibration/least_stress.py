@@ -18,11 +18,12 @@ import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_eqflux.checks import check_petsc_options
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.data_types import PetscOptions, VectorData
 from dolfinx_eqflux.elements.stress import stress_element
-from dolfinx_eqflux.petsc import solve_forms
+from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.problem import Problem, create_problem
-from dolfinx_eqflux.problem.simplices import Simplices
+from dolfinx_eqflux.settings import Settings
 
 __all__ = ["least_stress"]
 
@@ -30,13 +31,13 @@ __all__ = ["least_stress"]
 def least_stress(
     u_h: fem.Function,
     p_h: fem.Function,
-    f: Any,
+    f: VectorData,
     *,
     nu: float | fem.Constant,
     mcs: bool = False,
     order: int | None = None,
     quadrature_degree: int | None = None,
-    petsc_options: dict[str, Any] | None = None,
+    petsc_options: PetscOptions | None = None,
 ) -> fem.Function:
     """The stress of ``method="global"``, from UFL forms, with walls all round. Collective.
 
@@ -46,14 +47,14 @@ def least_stress(
     Returns:
         The stress, near nu ∇u, as a tensor DG function.
     """
-    check_petsc_options(petsc_options)
-    problem = create_problem(u_h, p_h, f, nu, order, quadrature_degree)
-    return problem.cells.to_function(
-        problem.nu * _solve(problem, mcs, petsc_options), problem.order
+    settings = Settings(
+        order=order, quadrature_degree=quadrature_degree, solvers=Solvers(petsc_options)
     )
+    problem = create_problem(u_h, p_h, f, nu, settings)
+    return problem.cells.to_function(problem.nu * _solve(problem, mcs), problem.order)
 
 
-def _solve(problem: Problem, mcs: bool, petsc_options: dict[str, Any] | None) -> np.ndarray:
+def _solve(problem: Problem, mcs: bool) -> np.ndarray:
     """The Legendre coefficients (n, modes, d, d) of the least or the MCS stress, over nu."""
     msh, cells, k = problem.msh, problem.cells, problem.order
     cell = msh.basix_cell()
@@ -79,8 +80,8 @@ def _solve(problem: Problem, mcs: bool, petsc_options: dict[str, Any] | None) ->
     a = ufl.inner(s, tau) * dx + pairing(tau, w) + pairing(s, v)
     a += weight * (r * ufl.div(v) + q * ufl.div(w)) * dx
     right = (ufl.inner(target, tau) - ufl.dot(load, v)) * dx
-    (solution,) = solve_forms(
-        a, [right], _zero_dofs(space, cells), "the global stress", petsc_options
+    (solution,) = problem.solvers.solve_forms(
+        a, [right], _zero_dofs(space, cells), "the global stress"
     )
     return cells.project(ufl.split(solution)[0], k, 2 * k)
 

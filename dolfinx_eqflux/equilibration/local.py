@@ -1,13 +1,13 @@
 """The stress from small hybridised problems on vertex patches."""
 
-from typing import Any
-
 import numpy as np
 
+from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.elements.polynomials import padded
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.residual import deviator, patch_residuals
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
+from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.patches.problems import OUTER, PatchProblems
 from dolfinx_eqflux.patches.sweeps import add_multiple, minimise
 from dolfinx_eqflux.patches.topology import Patches, facet_masks
@@ -15,19 +15,13 @@ from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["equilibrate_locally"]
 
-# A residual on the hat functions is left alone below this share of the stress term.
-_NEGLIGIBLE = 1e-6
 # With a sound pressure, sweeps lower the stress term by far less than this factor.
 _POOR_START = 50
 
 
 def equilibrate_locally(
-    problem: Problem,
-    patches: Patches,
-    residual: HatResidual,
-    sweeps: int | None,
-    petsc_options: dict[str, Any] | None = None,
-) -> np.ndarray:
+    problem: Problem, patches: Patches, residual: HatResidual
+) -> tuple[np.ndarray, list[Finding]]:
     """The paper's local stress over nu, improved by sweeps: (n, modes, d, d)."""
     cells, hybrid = problem.cells, HybridCells(problem.cells.jacobians, problem.order)
     solver, pressure = _patch_problems(problem, patches, hybrid), residual.fitted(problem.pressure)
@@ -35,31 +29,37 @@ def equilibrate_locally(
 
     # Only a patch solve tells whether the residual is negligible. Skip it if it will likely say no.
     gap = None
-    if residual.size <= _NEGLIGIBLE * _likely_stress_term(problem):
-        gap = solver.solve(patch_residuals(problem, hybrid, gradient, pressure))
-    if gap is None or residual.size > _NEGLIGIBLE * problem.norm(gap):
+    if residual.size <= tolerances.HAT_RESIDUAL_SHARE * _likely_stress_term(problem):
+        gap = hybrid.gradient(solver.solve(patch_residuals(problem, hybrid, gradient, pressure)))
+    if gap is None or residual.size > tolerances.HAT_RESIDUAL_SHARE * problem.norm(gap):
         # Patch problems need a residual that vanishes on the hats. Adding ∇w to ∇u_h gives one.
-        shift = padded(residual.correction(petsc_options), gradient.shape[1])
-        gap = solver.solve(patch_residuals(problem, hybrid, gradient + shift, pressure))
+        shift = padded(residual.correction(), gradient.shape[1])
+        gap = hybrid.gradient(
+            solver.solve(patch_residuals(problem, hybrid, gradient + shift, pressure))
+        )
         gap += deviator(shift) * hybrid.roots[..., None]
 
     # A patch stress that is orthogonal to all of the patch's tests keeps the equilibrium.
     def complement(x: np.ndarray) -> np.ndarray:
-        result = solver.project(x)
+        result = hybrid.gradient(solver.solve(hybrid.test_tensor(x)[:, None]))
         result *= -1
         add_multiple(result, cells.dim + 1.0, x)
         return result
 
     start = problem.norm(gap)
-    stress = minimise(gap, complement, problem.comm, sweeps)
+    stress = minimise(gap, complement, problem.comm, problem.settings.sweeps)
+    findings = []
     if start > _POOR_START * problem.norm(stress) + problem.round_off:
-        problem.verdict.notes.append(
-            "p_h seems far from the true pressure, as with a spurious mode. That slows the local "
-            'method and can loosen its bound; method="global" does not use p_h.'
+        findings.append(
+            Finding(
+                "p_h seems far from the true pressure, as with a spurious mode. That slows the "
+                "local "
+                'method and can loosen its bound; method="global" does not use p_h.'
+            )
         )
     stress /= hybrid.roots[..., None]
     stress += gradient
-    return deviator(stress)
+    return deviator(stress), findings
 
 
 def _likely_stress_term(problem: Problem) -> float:
@@ -82,4 +82,4 @@ def _patch_problems(problem: Problem, patches: Patches, hybrid: HybridCells) -> 
         freedom = freedom.reshape(-1, facets.size // dim, dim, dim)
     # Constants have no gradient; the mean of w on one facet fixes them.
     floating = boundary.vertex_freedom[: len(patches.on_wall)]
-    return PatchProblems(patches, hybrid.tables, np.array(orders), entities, freedom, floating)
+    return PatchProblems(patches, hybrid, np.array(orders), entities, freedom, floating)

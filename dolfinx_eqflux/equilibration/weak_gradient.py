@@ -26,6 +26,8 @@ __all__ = ["HybridCells"]
 class HybridTables(GradientTables):
     """Operators on the reference cell, which has N modes, and M on each facet.
 
+    The ``values`` are those of π_(k-1) v, so that a mass term leaves no oscillation.
+
     Attributes:
         derivatives: (d, N, N).
         traces: (d + 1, M, N).
@@ -86,6 +88,7 @@ def hybrid_tables(dim: int, order: int) -> HybridTables:
         bubbles.shape[1],
         gradient,
         outflow,
+        velocity.reshape(modes, dim, -1)[:lower_modes],
         derivatives,
         traces,
         velocity,
@@ -100,11 +103,15 @@ class HybridCells(CellGradients):
     def __init__(self, jacobians: np.ndarray, order: int) -> None:
         self.tables = hybrid_tables(jacobians.shape[1], order)
         super().__init__(jacobians, self.tables)
-        self.normals = polynomials.normals(self.dim) @ self.inverses * self.roots**2
+        self.normals = (
+            polynomials.normals(self.dim) @ self.inverses * self.determinants[:, None, None]
+        )
 
     def test_vector(self, vectors: np.ndarray, tests: np.ndarray) -> np.ndarray:
         """(vectors, v) for velocities with coefficients (N d, count, dofs): (n, count, dofs)."""
-        reference = (vectors @ (self.jacobians * self.roots**2)).reshape(-1, len(tests))
+        reference = (vectors @ (self.jacobians * self.determinants[:, None, None])).reshape(
+            -1, len(tests)
+        )
         return self._mapped(np.tensordot(reference, tests, 1), self.inverses)
 
     def test_load(self, problem: Problem) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Vertex patches: topology, exchange between ranks, kernels and sweeps."""
+"""Least-energy problems on vertex patches, and the coarse problem that joins them."""

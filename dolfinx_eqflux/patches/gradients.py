@@ -3,7 +3,7 @@
 The stress and the lifting both minimise the norm of such a gradient. A field's dofs on a cell are
 its divergence-free bubbles, then Cartesian vectors on the cell's boundary. Fields map as v = Jṽ,
 so gradients map as J G̃ J⁻¹. Tensors are coefficients in an orthonormal reference basis, times
-√det J, so that their L² norm is Euclidean.
+the root of det J and of the cell's weight, so that their weighted L² norm is Euclidean.
 """
 
 import copy
@@ -14,8 +14,8 @@ from typing import Self
 
 import numpy as np
 
+from dolfinx_eqflux.cells.simplices import adjugates
 from dolfinx_eqflux.patches.tiles import kernel
-from dolfinx_eqflux.problem.simplices import adjugates
 
 __all__ = ["CellGradients", "GradientTables"]
 
@@ -32,11 +32,13 @@ class GradientTables:
         num_bubbles: The number of leading dofs that belong to the cell alone.
         gradient: (modes, d, d, dofs).
         outflow: (dofs,), the integral of the divergence; exactly zero on the bubbles.
+        values: (value modes, d, dofs), in an orthonormal basis.
     """
 
     num_bubbles: int
     gradient: np.ndarray
     outflow: np.ndarray
+    values: np.ndarray
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -47,23 +49,37 @@ class GradientTables:
     def stiffness(self) -> np.ndarray:
         """(G, G) for each pair of entries of JᵀJ and of its inverse: (pairs², dofs, dofs)."""
         products = np.tensordot(self.gradient, self.gradient, (0, 0))
-        dim = len(products)
-        pairs = np.zeros((dim * (dim + 1) // 2, dim, dim))
-        for pair, i, j in zip(pairs, *np.triu_indices(dim), strict=True):
-            pair[i, j] = pair[j, i] = 1
+        pairs = _pairs(len(products))
         table = np.einsum("pac,qbd,abxcdy->pqxy", pairs, pairs, products, optimize=True)
         return table.reshape(-1, *table.shape[2:])
 
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """(v, v) for each pair of entries of JᵀJ: (pairs, dofs, dofs)."""
+        products = np.tensordot(self.values, self.values, (0, 0))
+        return np.einsum("pac,axcy->pxy", _pairs(len(products)), products)
+
 
 class CellGradients:
-    """The operators of a space on cells with the given Jacobians. Each array has a row a cell."""
+    """The operators of a space on cells with the given Jacobians. Each array has a row a cell.
 
-    def __init__(self, jacobians: np.ndarray, space: GradientTables) -> None:
+    The energy of a field v is weights ‖Gv‖² + masses ‖v‖²; by default they are one and zero.
+    """
+
+    def __init__(
+        self,
+        jacobians: np.ndarray,
+        space: GradientTables,
+        weights: np.ndarray | None = None,
+        masses: np.ndarray | None = None,
+    ) -> None:
         self.jacobians, self.dim, self.space = jacobians, jacobians.shape[1], space
         adjugate, signed = adjugates(jacobians)
         self.inverses = adjugate / signed[:, None, None]
         self.determinants = np.abs(signed)
-        self.roots = np.sqrt(self.determinants)[:, None, None]
+        self.weights = np.ones(len(signed)) if weights is None else weights
+        self.masses = masses
+        self.roots = np.sqrt(self.determinants * self.weights)[:, None, None]
         self._shape = (0,) * self.dim
 
     def part(self, rows: slice) -> Self:
@@ -82,13 +98,22 @@ class CellGradients:
             yield rows, self.part(rows)
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        """(n, pairs²): times the space's ``stiffness``, they give (G, G) on reference dofs."""
+    def factors(self) -> np.ndarray:
+        """(n, terms): times ``energy_table``, they give the energy's matrix on reference dofs."""
         i, j = np.triu_indices(self.dim)
         metric = (self.jacobians[:, :, i] * self.jacobians[:, :, j]).sum(axis=1)
-        inverse = (self.inverses[:, i] * self.inverses[:, j]).sum(axis=2)
+        inverse = (self.inverses[:, i] * self.inverses[:, j]).sum(axis=2) * self.weights[:, None]
         metric *= self.determinants[:, None]
-        return (metric[:, :, None] * inverse[:, None]).reshape(-1, len(i) ** 2)
+        factors = (metric[:, :, None] * inverse[:, None]).reshape(-1, len(i) ** 2)
+        if self.masses is None:
+            return factors
+        return np.hstack([factors, metric * self.masses[:, None]])
+
+    @property
+    def energy_table(self) -> np.ndarray:
+        """(terms, dofs, dofs)."""
+        space = self.space
+        return space.stiffness if self.masses is None else np.vstack([space.stiffness, space.mass])
 
     def push(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Map the reference gradients coefficients @ table to the cells: (n, modes, d, d)."""
@@ -100,9 +125,27 @@ class CellGradients:
         return result
 
     def gradient(self, dofs: np.ndarray) -> np.ndarray:
-        """The gradient (n, modes, d, d) of contiguous dofs (n, dofs), which are overwritten."""
-        rows = dofs.reshape(len(dofs), 1, dofs.shape[1])
-        return self.push(self._mapped(rows, _transposed(self.inverses))[:, 0], self.space.matrix.T)
+        """The gradient (n, modes, d, d) of dofs (n, dofs)."""
+        return self.push(self._reference(dofs), self.space.matrix.T)
+
+    def values(self, dofs: np.ndarray) -> np.ndarray:
+        """The plain coefficients (n, value modes, d) of the field itself."""
+        return np.tensordot(self._reference(dofs), self.space.values, (1, 2)) @ self.jacobians.mT
+
+    def test_values(self, vectors: np.ndarray) -> np.ndarray:
+        """(vectors, v) for each dof, from plain coefficients (n, value modes, d)."""
+        reference = vectors @ (self.jacobians * self.determinants[:, None, None])
+        tested = np.tensordot(reference, self.space.values, 2)
+        return self._mapped(tested[:, None], self.inverses)[:, 0]
+
+    def apply(self, dofs: np.ndarray) -> np.ndarray:
+        """Each cell's matrix of the energy times its dofs (n, dofs)."""
+        result = np.empty_like(dofs)
+        for rows, part in self.chunks():
+            result[rows] = part.test_tensor(part.gradient(dofs[rows]))
+            if part.masses is not None:
+                result[rows] += part.masses[:, None] * part.test_values(part.values(dofs[rows]))
+        return result
 
     def boundary_gradient(self, values: np.ndarray) -> np.ndarray:
         """The gradient of the field with these vectors (n, nodes, d) and no bubbles."""
@@ -126,10 +169,13 @@ class CellGradients:
         return self._mapped(reference, self.inverses[cells])[:, 0]
 
     def stiffness(self, cells: np.ndarray) -> np.ndarray:
-        """(G, G) on some cells: (cells, dofs, dofs)."""
+        """The energy's matrix on some cells: (cells, dofs, dofs)."""
         inverses = self.inverses[cells]
-        reference = np.tensordot(self.weights[cells], self.space.stiffness, 1)
+        reference = np.tensordot(self.factors[cells], self.energy_table, 1)
         return self._mapped(_transposed(self._mapped(reference, inverses)), inverses)
+
+    def _reference(self, dofs: np.ndarray) -> np.ndarray:
+        return self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]
 
     def _mapped(self, dofs: np.ndarray, maps: np.ndarray) -> np.ndarray:
         _map_vectors(dofs, maps, self.space.num_bubbles, self._shape)
@@ -182,3 +228,11 @@ def _map_vectors(dofs: np.ndarray, maps: np.ndarray, first: int, shape: tuple[in
 
 def _transposed(matrices: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(matrices.transpose(0, 2, 1))
+
+
+def _pairs(dim: int) -> np.ndarray:
+    """The basis (pairs, d, d) in which a symmetric matrix's coefficients are its upper entries."""
+    pairs = np.zeros((dim * (dim + 1) // 2, dim, dim))
+    for pair, i, j in zip(pairs, *np.triu_indices(dim), strict=True):
+        pair[i, j] = pair[j, i] = 1
+    return pairs

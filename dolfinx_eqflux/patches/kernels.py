@@ -39,6 +39,7 @@ class Cells(NamedTuple):
     Attributes:
         inverses: (n, d, d), the inverse Jacobians.
         determinants: (n,).
+        stiffnesses: (n,), about the energy of a field over the square of its gradient.
         outflow: (dofs,), each reference dof's net flux.
         freedom: (n, vectors, d, d), projectors onto the free directions; empty if all are free.
         loads: (n, d + 1 or 1, dofs).
@@ -48,6 +49,7 @@ class Cells(NamedTuple):
 
     inverses: np.ndarray
     determinants: np.ndarray
+    stiffnesses: np.ndarray
     outflow: np.ndarray
     freedom: np.ndarray
     loads: np.ndarray
@@ -181,7 +183,7 @@ def _assemble(
 ) -> None:
     """Add each member's MᵀKM, its constraint and its load Pb; M = J⁻¹P gives reference dofs."""
     tiles, index, signs, x, multipliers = system
-    inverses, determinants, outflow, freedom, loads, fluxes, _ = cells
+    inverses, determinants, stiffnesses, outflow, freedom, loads, fluxes, _ = cells
     rows, matrices, dofs, first = (
         members.rows,
         members.matrices,
@@ -191,11 +193,12 @@ def _assemble(
     dim, width = inverses.shape[1], rows.shape[1]
     for member in range(first, members.offsets[patch + 1]):
         cell, corner = members.cells[member], members.corners[member]
-        root, source = np.sqrt(determinants[cell]), corner if loads.shape[1] > 1 else 0
+        root = np.sqrt(determinants[cell] * stiffnesses[cell])
+        source = corner if loads.shape[1] > 1 else 0
         tail, spare = divmod(multipliers[member - first], TILE)
         signs[tail, spare] = -1.0
         if len(fluxes):
-            x[tail, spare] = fluxes[cell, corner] / root
+            x[tail, spare] = fluxes[cell, corner] * root / determinants[cell]
         typical = 0.0
         for i in range(dim):
             for j in range(dim):

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
+from dolfinx_eqflux.patches.gradients import CellGradients
 from dolfinx_eqflux.patches.kernels import Cells, Layout, Members, solve_patches
 from dolfinx_eqflux.patches.numbering import number_tiles
 from dolfinx_eqflux.patches.tiles import TILE
@@ -20,14 +20,16 @@ OUTER = -1
 
 # By dimension, the members' matrices are formed in chunks of about this size.
 _CHUNK_BYTES = {2: 2**20, 3: 2**23}
+# A cell's fields have squared gradients of about this many times their squares over h².
+_MODAL = 100
 
 
 class PatchProblems:
-    """On each patch, find x with given net fluxes and (Gx, Gy) = r(y) for all y without any.
+    """On each patch, find x with given net fluxes and energy(x, y) = r(y) for all y without any.
 
     Args:
         patches: The patches.
-        space: The fields x and y.
+        operators: The fields x and y on the owned cells, and their energy.
         orders: (d + 1, m), for each vertex the dofs that its patch uses besides the bubbles.
         entities: (m,), the entity of each: the patch's vertex and those of the d
             others that this bit mask selects. Members share an entity's dofs in their order, and
@@ -42,15 +44,21 @@ class PatchProblems:
     def __init__(
         self,
         patches: Patches,
-        space: GradientTables,
+        operators: CellGradients,
         orders: np.ndarray,
         entities: np.ndarray,
         freedom: np.ndarray | None = None,
         floating: np.ndarray | None = None,
     ) -> None:
         self._patches, dim = patches, patches.jacobians.shape[1]
-        self._local = CellGradients(patches.jacobians, space)
-        self._owned = self._local.part(slice(patches.num_owned))
+        space, forward = operators.space, patches.halo.forward
+        masses = None if operators.masses is None else forward(operators.masses)
+        self._local = local = CellGradients(
+            patches.jacobians, space, forward(operators.weights), masses
+        )
+        self._stiffnesses = local.weights
+        if masses is not None:
+            self._stiffnesses = local.weights + masses * local.determinants ** (2 / dim) / _MODAL
         self._freedom = (
             np.empty((0, 0, dim, dim)) if freedom is None else patches.halo.forward(freedom)
         )
@@ -65,7 +73,7 @@ class PatchProblems:
             patches.offsets, patches.entity_numbers(masks), entity_of, private
         )
 
-        stiffness = np.pad(space.stiffness, ((0, 0), (0, 1), (0, 1)))  # Padding reads index -1.
+        stiffness = np.pad(local.energy_table, ((0, 0), (0, 1), (0, 1)))  # Padding reads index -1.
         a, b = np.triu_indices(self._layout.dofs.shape[1])
         self._tables = [
             np.ascontiguousarray(stiffness[:, dofs[a, :, None], dofs[b, None]]).reshape(
@@ -78,11 +86,15 @@ class PatchProblems:
         self._cuts = np.unique([*cuts, len(patches.on_wall)]).astype(np.int64)
 
     def solve(self, residuals: np.ndarray, fluxes: np.ndarray | None = None) -> np.ndarray:
-        """Σ_V Gx^V on the owned cells, for loads (n, d + 1 or 1, dofs) and fluxes (n, d + 1)."""
+        """Σ_V x^V on the owned cells (n, dofs), for loads (n, d + 1 or 1, dofs).
+
+        The ``fluxes`` (n, d + 1) are each member's net outflow; by default zero.
+        """
         patches, local, halo = self._patches, self._local, self._patches.halo
         cells = Cells(
             local.inverses,
             local.determinants,
+            self._stiffnesses,
             local.space.outflow,
             self._freedom,
             halo.forward(residuals),
@@ -93,11 +105,7 @@ class PatchProblems:
         matrices = np.empty((longest, self._tables[0].shape[1]))
         for first, last in itertools.pairwise(self._cuts):
             solve_patches(self._layout, cells, self._members(first, last, matrices))
-        return self._owned.gradient(halo.reverse(cells.sums))
-
-    def project(self, tensors: np.ndarray) -> np.ndarray:
-        """The sum of the orthogonal projections of ``tensors`` onto each patch's gradients."""
-        return self.solve(self._owned.test_tensor(tensors)[:, None])
+        return halo.reverse(cells.sums)
 
     def _members(self, first: int, last: int, matrices: np.ndarray) -> Members:
         """The members of a range of patches, with their matrices written into ``matrices``."""
@@ -109,7 +117,7 @@ class PatchProblems:
             chosen = np.flatnonzero(corners == corner)
             start, end = end, end + len(chosen)
             places[chosen] = np.arange(start, end)
-            np.matmul(self._local.weights[cells[chosen]], table, out=matrices[start:end])
+            np.matmul(self._local.factors[cells[chosen]], table, out=matrices[start:end])
         return Members(
             patches.offsets[first : last + 1] - chunk.start,
             cells,

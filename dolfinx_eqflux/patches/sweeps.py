@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from dolfinx_eqflux.patches.tiles import kernel
 
-__all__ = ["add_multiple", "minimise"]
+__all__ = ["Energy", "add_multiple", "minimise"]
 
 _logger = logging.getLogger(__name__)
 
@@ -22,41 +23,66 @@ _MOST_SWEEPS = 200
 _STAGNANT = 1e-9
 
 
+@dataclass(frozen=True)
+class Energy:
+    """x·Kx - 2 load·x + constant, where ``apply`` multiplies by K and the constant is global."""
+
+    apply: Callable[[np.ndarray], np.ndarray]
+    load: np.ndarray | None = None
+    constant: float = 0.0
+
+
 def minimise(
     start: np.ndarray,
-    project: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
     comm: MPI.Comm,
     sweeps: int | None,
     scale: float = 0.0,
+    energy: Energy | None = None,
 ) -> np.ndarray:
-    """Lower the norm over ``start`` plus corrections. Each iterate is admissible and no worse.
+    """Lower an energy over ``start`` plus corrections. Each iterate is admissible and no worse.
 
     Args:
         start: An admissible field on the owned cells. It is overwritten.
-        project: Gives the sum of the patches' orthogonal projections onto their corrections.
+        precondition: From the residual Kx - load to the sum of the patches' corrections for it.
         comm: The communicator.
         sweeps: The most sweeps to run; ``None`` runs them while they pay.
         scale: The size of what is added, in squares, to the norm: a gain counts against both.
+        energy: By default the squared Euclidean norm.
     """
 
     def inner(a: np.ndarray, b: np.ndarray) -> float:
         return comm.allreduce(float(np.vdot(a, b)))
 
+    def value() -> float:
+        if energy is None or energy.load is None:
+            return inner(x, residual)
+        return max(0.0, inner(x, residual) - inner(x, energy.load) + energy.constant)
+
+    if sweeps == 0:
+        return start
     x, direction, previous = start, None, np.inf
-    energies = [inner(x, x)]
+    residual = x if energy is None else energy.apply(x)
+    if energy is not None and energy.load is not None:
+        residual -= energy.load
+    energies = [value()]
     for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
-        projected = project(x)
-        slope = inner(projected, x)
+        correction = precondition(residual)
+        slope = inner(correction, residual)
         if not slope > _STAGNANT * energies[-1]:
             break
         if direction is not None:
-            add_multiple(projected, slope / previous, direction)
-        direction, previous = projected, slope
-        add_multiple(x, -inner(direction, x) / inner(direction, direction), direction)
-        energies.append(inner(x, x))
-        before, energy = energies[-1 - max(1, (sweep + 1) // 4)], energies[-1]
-        _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energy)
-        if sweeps is None and energy + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
+            add_multiple(correction, slope / previous, direction)
+        direction, previous = correction, slope
+        image = direction if energy is None else energy.apply(direction)
+        step = -inner(direction, residual) / inner(direction, image)
+        add_multiple(x, step, direction)
+        if energy is not None:
+            add_multiple(residual, step, image)
+        energies.append(value())
+        before, after = energies[-1 - max(1, (sweep + 1) // 4)], energies[-1]
+        _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, after)
+        if sweeps is None and after + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
             break
     return x
 

@@ -1,12 +1,12 @@
 """Complete vertex patches on a distributed mesh. A vertex's owner solves its patch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.patches.halo import Halo
 from dolfinx_eqflux.patches.numbering import number_entities
-from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Patches", "build_patches", "facet_masks"]
 
@@ -48,6 +48,13 @@ class Patches:
         """Each member's patch."""
         return np.repeat(np.arange(len(self.on_wall)), np.diff(self.offsets))
 
+    def with_walls(self, walls: np.ndarray) -> "Patches":
+        """The same patches, for fields that vanish on other facets (n, d + 1). Collective."""
+        wall = self.halo.forward(walls)
+        touches = (wall.sum(axis=1, keepdims=True) > wall)[self.cells, self.corners]
+        on_wall = np.bincount(self.member_patches, touches, len(self.on_wall)) > 0
+        return replace(self, wall=wall, on_wall=on_wall)
+
     def entity_numbers(self, masks: np.ndarray) -> np.ndarray:
         """Number the entities around each patch's vertex; see ``number_entities``."""
         return number_entities(
@@ -77,20 +84,19 @@ def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
     sources = np.unique(sharers.array[: sharers.offsets[num_vertices]]).tolist()
     halo = Halo(comm, len(cell_owners), shared, sources)
 
-    vertices, wall = halo.forward(cells.vertices), halo.forward(walls)
+    vertices = halo.forward(cells.vertices)
     patch_of = vertices.ravel() - vertex_map.local_range[0]
     members = np.flatnonzero((patch_of >= 0) & (patch_of < num_vertices))
     members = members[np.argsort(patch_of[members], kind="stable")]
     sizes = np.bincount(patch_of[members], minlength=num_vertices)
-    touches_wall = (wall.sum(axis=1, keepdims=True) > wall).ravel()[members]
     return Patches(
         halo,
         len(cell_owners),
         vertices,
         halo.forward(cells.jacobians),
-        wall,
+        np.zeros(vertices.shape, dtype=bool),
         np.concatenate([[0], np.cumsum(sizes)]),
         members // width,
         members % width,
-        np.bincount(patch_of[members], touches_wall, num_vertices) > 0,
-    )
+        np.zeros(num_vertices, dtype=bool),
+    ).with_walls(walls)

@@ -1,1 +1,1 @@
-"""What the user gave, checked once."""
+"""What the user stated, checked once."""

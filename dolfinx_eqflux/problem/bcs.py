@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux.cells.facets import FacetData, Facets
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require, worst_place
 from dolfinx_eqflux.elements.polynomials import lattice
+from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.private import compiled
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Traction
-from dolfinx_eqflux.problem.facets import FacetData, Facets
-from dolfinx_eqflux.problem.simplices import Simplices
-from dolfinx_eqflux.problem.verdict import Verdict
 
 __all__ = ["read_bcs"]
 
@@ -27,8 +27,7 @@ def read_bcs(
     u_h: fem.Function,
     p_h: fem.Function,
     bcs: Sequence[fem.DirichletBC],
-    verdict: Verdict,
-) -> list[Condition]:
+) -> tuple[list[Condition], list[Finding]]:
     """The conditions that ``bcs`` impose on the velocity. Collective."""
     comm, element = cells.msh.comm, u_h.ufl_element()
     data, loose = _set_values(u_h, p_h, bcs)
@@ -57,24 +56,32 @@ def read_bcs(
             "bcs fix the velocity at interior points, as on a baffle. Only conditions on the "
             "boundary are supported; cut the obstacle out of the mesh."
         )
+    findings = []
     if largest > 0:
-        verdict.notes.append(
-            "The boundary data are the values that bcs set. To bound the error of interpolating "
-            "them too, pass boundary= with the exact data."
+        findings.append(
+            Finding(
+                "The boundary data are the values that bcs set. To bound the error of "
+                "interpolating them too, pass boundary= with the exact data."
+            )
         )
     if linear:
-        verdict.notes.append(
-            "With a P1 trace, an open facet whose vertices are all fixed is read as a wall. "
-            "If the domain has an outlet, pass boundary= in place of bcs=."
+        findings.append(
+            Finding(
+                "With a P1 trace, an open facet whose vertices are all fixed is read as a wall. "
+                "If the domain has an outlet, pass boundary= in place of bcs=."
+            )
         )
         if comm.allreduce(bool(_may_be_open(facets, walls) or inherited.any()), op=MPI.LOR):
-            verdict.refuse(
-                "With this P1 trace, bcs leave in doubt which facets in a corner are open. Pass "
-                "boundary= for a guarantee."
+            findings.append(
+                Finding(
+                    "With this P1 trace, bcs leave in doubt which facets in a corner are open. "
+                    "Pass boundary= for a guarantee.",
+                    Assumption.STATED,
+                )
             )
     indices = cells.facets[cells.exterior]
     velocity = Dirichlet(data if largest > 0 else None, indices[walls])
-    return [velocity, Traction(None, indices[openings]), Slip(indices[slips])]
+    return [velocity, Traction(None, indices[openings]), Slip(indices[slips])], findings
 
 
 def _set_values(

@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_eqflux.cells.facets import FacetData, Facets
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Traction
-from dolfinx_eqflux.problem.facets import FacetData, Facets
 from dolfinx_eqflux.problem.fields import as_vector
-from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Boundary", "free_directions"]
 

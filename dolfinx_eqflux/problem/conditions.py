@@ -5,9 +5,10 @@
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
+
+from dolfinx_eqflux.data_types import VectorData
 
 __all__ = ["Condition", "Dirichlet", "Slip", "Traction"]
 
@@ -21,7 +22,7 @@ class Dirichlet:
         facets: Local facet indices, or ``None`` for all that no other condition names.
     """
 
-    g: Any
+    g: VectorData
     facets: ArrayLike | None = None
 
 
@@ -34,7 +35,7 @@ class Traction:
         facets: Local facet indices, or ``None`` for all that no other condition names.
     """
 
-    t: Any
+    t: VectorData
     facets: ArrayLike | None
 
 

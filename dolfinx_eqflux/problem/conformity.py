@@ -2,37 +2,49 @@
 
 import numpy as np
 
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.checks import require, worst_place
 from dolfinx_eqflux.elements.polynomials import facet_points, hats, lattice, legendre
-from dolfinx_eqflux.problem.facets import Facets
+from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.walls import WallValues
 
 __all__ = ["check_conformity", "check_walls"]
 
 
-def check_walls(
-    problem: Problem, quadrature_degree: int | None, from_bcs: bool
-) -> WallValues | None:
+def check_walls(problem: Problem) -> tuple[WallValues | None, list[Finding]]:
     """The Dirichlet data, if any condition is given; u_h must vanish where none is."""
     if problem.boundary.plain:
         check_conformity(problem)
-        return None
-    walls = WallValues(problem.boundary, problem.force, problem.speed, quadrature_degree, from_bcs)
+        return None, []
+    walls = WallValues(
+        problem.boundary,
+        problem.force,
+        problem.speed,
+        problem.settings.quadrature_degree,
+        problem.from_bcs,
+    )
     check_conformity(problem, walls.jumps)
+    findings = []
     if walls.jumps:
-        problem.verdict.refuse(
-            "The Dirichlet data jump, or have a normal part where they meet a slip wall, so the "
-            "error is infinite. The indicators still show where to refine; for a true bound, make "
-            "the data continuous."
+        findings.append(
+            Finding(
+                "The Dirichlet data jump, or have a normal part where they meet a slip wall, so "
+                "the error is infinite. The indicators still show where to refine; for a true "
+                "bound, make the data continuous.",
+                Assumption.SOLVABLE,
+            )
         )
     if walls.removed:
-        problem.verdict.refuse(
-            f"The values that bcs set have a net flux of {walls.removed:.1e} out of a closed "
-            "domain, so no solution has them. The bound is for data with that flux removed; pass "
-            "boundary= with the exact data for a guarantee."
+        findings.append(
+            Finding(
+                f"The values that bcs set have a net flux of {walls.removed:.1e} out of a closed "
+                "domain, so no solution has them. The bound is for data with that flux removed; "
+                "pass boundary= with the exact data for a guarantee.",
+                Assumption.SOLVABLE,
+            )
         )
-    return walls
+    return walls, findings
 
 
 def check_conformity(problem: Problem, data_jump: bool = False) -> None:

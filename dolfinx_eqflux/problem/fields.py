@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfinx_eqflux.cells.geometry import check_mesh
+from dolfinx_eqflux.cells.sampling import UNIFORM, is_polynomial
 from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.problem.geometry import check_mesh
-from dolfinx_eqflux.problem.sampling import UNIFORM, is_polynomial
 
 __all__ = ["as_vector", "as_viscosity", "check_solution"]
 

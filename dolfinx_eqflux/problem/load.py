@@ -6,11 +6,11 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfinx_eqflux.cells.sampling import polynomial_degree
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.problem.boundary import Boundary
-from dolfinx_eqflux.problem.sampling import polynomial_degree
-from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["FINER", "Load", "project_load"]
 

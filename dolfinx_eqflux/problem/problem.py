@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,21 +11,22 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_eqflux.checks import check_count
+from dolfinx_eqflux import tolerances
+from dolfinx_eqflux.cells.sampling import complete_degree
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.data_types import ScalarData, VectorData
 from dolfinx_eqflux.elements.polynomials import constant_mode, derivatives, num_modes, padded
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
+from dolfinx_eqflux.findings import Assumption, Finding
+from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.bcs import read_bcs
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.fields import as_vector, as_viscosity, check_solution
 from dolfinx_eqflux.problem.load import Load, project_load
-from dolfinx_eqflux.problem.sampling import complete_degree
-from dolfinx_eqflux.problem.simplices import Simplices
-from dolfinx_eqflux.problem.verdict import Verdict
+from dolfinx_eqflux.settings import Settings
 
 __all__ = ["Problem", "create_problem"]
-
-_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,14 @@ class Problem:
     cells: Simplices
     boundary: Boundary
     load: Load
-    verdict: Verdict
+    settings: Settings
+    from_bcs: bool
+    findings: tuple[Finding, ...]
+
+    @property
+    def solvers(self) -> Solvers:
+        """For every global solve."""
+        return self.settings.solvers
 
     @property
     def comm(self) -> MPI.Comm:
@@ -99,7 +106,9 @@ class Problem:
     def round_off(self) -> float:
         """The size, in the units of the bound, below which no residual can be told from zero."""
         pressure, force = (self.norm(self.cells.norms(a)) for a in (self.pressure, self.force))
-        return _ROUND_OFF * math.hypot(self.velocity_norm, pressure, self.cells.extent * force)
+        return tolerances.RESIDUAL_ROUND_OFF * math.hypot(
+            self.velocity_norm, pressure, self.cells.extent * force
+        )
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
@@ -109,10 +118,9 @@ class Problem:
 def create_problem(
     u_h: fem.Function,
     p_h: fem.Function,
-    f: Any,
-    nu: Any,
-    order: int | None = None,
-    quadrature_degree: int | None = None,
+    f: VectorData,
+    nu: ScalarData,
+    settings: Settings,
     conditions: Sequence[Condition] | None = None,
     bcs: Sequence[fem.DirichletBC] | None = None,
 ) -> Problem:
@@ -122,23 +130,26 @@ def create_problem(
     check_solution(u_h, p_h)
     msh = u_h.function_space.mesh
     viscosity, force = as_viscosity(nu, msh.comm), as_vector("f", f, msh)
-    check_count("order", order, 1)
-    check_count("quadrature_degree", quadrature_degree, 1)
+    order = settings.order
     velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.cell_name()]
     if order is None:
         pressure_degree = p_h.ufl_element().embedded_superdegree
         order = max(1, min(complete_degree(velocity), pressure_degree + 1, highest))
     elif order > highest:
         raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
-    cells, verdict = Simplices(msh), Verdict()
+    cells, findings = Simplices(msh), list[Finding]()
     if bcs is not None:
-        conditions = read_bcs(cells, u_h, p_h, bcs, verdict)
+        conditions, findings = read_bcs(cells, u_h, p_h, bcs)
     boundary = Boundary(cells, conditions)
-    load = project_load(boundary, force, viscosity, int(order), quadrature_degree)
+    load = project_load(boundary, force, viscosity, int(order), settings.quadrature_degree)
     if not load.balanced:
-        verdict.refuse(
-            "f and the tractions seem to have a net force in a direction that no condition holds. "
-            "The bound is for the load with it removed; balance them, or raise quadrature_degree."
+        findings.append(
+            Finding(
+                "f and the tractions seem to have a net force in a direction that no condition "
+                "holds. The bound is for the load with it removed; balance them, or raise "
+                "quadrature_degree.",
+                Assumption.SOLVABLE,
+            )
         )
     return Problem(
         msh,
@@ -151,5 +162,7 @@ def create_problem(
         cells,
         boundary,
         load,
-        verdict,
+        settings,
+        bcs is not None,
+        tuple(findings),
     )

@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.problem.boundary import Boundary, free_directions
 from dolfinx_eqflux.problem.load import FINER
-from dolfinx_eqflux.problem.skeleton import Skeleton
 
 __all__ = ["WallValues", "slip_freedom"]
 

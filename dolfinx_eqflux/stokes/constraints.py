@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem, la
 
+from dolfinx_eqflux.cells.facets import Facets
+from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements.polynomials import legendre
 from dolfinx_eqflux.problem.boundary import Boundary, free_directions
-from dolfinx_eqflux.problem.facets import Facets
-from dolfinx_eqflux.problem.skeleton import Skeleton
 from dolfinx_eqflux.problem.walls import WallValues
 
 __all__ = ["held_directions", "held_dofs", "wall_velocity"]

@@ -6,10 +6,10 @@ import basix.ufl
 import numpy as np
 import ufl
 
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import check_choice, require
 from dolfinx_eqflux.elements.bubbles import quadratic_with_bubbles
 from dolfinx_eqflux.elements.polynomials import simplex
-from dolfinx_eqflux.problem.simplices import Simplices
 
 __all__ = ["Pair", "create_pair"]
 

@@ -7,16 +7,17 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_eqflux.checks import check_count, check_petsc_options
+from dolfinx_eqflux.cells.geometry import check_mesh
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.checks import check_count
+from dolfinx_eqflux.data_types import PetscOptions, VectorData
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded, traces
-from dolfinx_eqflux.petsc import solve_forms
+from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.fields import as_vector, as_viscosity
-from dolfinx_eqflux.problem.geometry import check_mesh
 from dolfinx_eqflux.problem.load import Load, project_load
-from dolfinx_eqflux.problem.simplices import Simplices
 from dolfinx_eqflux.problem.walls import WallValues
 from dolfinx_eqflux.stokes.constraints import held_directions, held_dofs, wall_velocity
 from dolfinx_eqflux.stokes.pairs import Pair, create_pair
@@ -26,13 +27,13 @@ __all__ = ["solve_stokes"]
 
 def solve_stokes(
     msh: mesh.Mesh,
-    f: Any,
+    f: VectorData,
     *,
     nu: float | fem.Constant,
     pair: str,
     boundary: Sequence[Condition] | None = None,
     quadrature_degree: int | None = None,
-    petsc_options: dict[str, Any] | None = None,
+    petsc_options: PetscOptions | None = None,
 ) -> tuple[fem.Function, fem.Function]:
     """Solve -nu Δu + ∇p = f, div u = 0. Collective.
 
@@ -52,7 +53,7 @@ def solve_stokes(
     check_mesh(msh)
     viscosity, force = as_viscosity(nu, msh.comm), as_vector("f", f, msh)
     check_count("quadrature_degree", quadrature_degree, 1)
-    check_petsc_options(petsc_options)
+    solvers = Solvers(petsc_options)
     cells = Simplices(msh)
     chosen, conditions = create_pair(pair, cells), Boundary(cells, boundary)
     load = project_load(conditions, force, viscosity, chosen.order, quadrature_degree)
@@ -70,12 +71,11 @@ def solve_stokes(
         leak = 0.0 if conditions.openings.exists else _field_mean(cells, ufl.div(given), 3)
         right += q * (ufl.div(given) - fem.Constant(msh, leak)) / size
         right -= ufl.inner(ufl.grad(given), ufl.grad(v))
-    (solution,) = solve_forms(
+    (solution,) = solvers.solve_forms(
         (ufl.inner(ufl.grad(u), ufl.grad(v)) - (p * ufl.div(v) + q * ufl.div(u)) / size) * ufl.dx,
         [right * ufl.dx],
         held_dofs(space, conditions),
         "the Stokes problem",
-        petsc_options,
         None if conditions.all_walls else held_directions(space, conditions),
     )
 

@@ -1,0 +1,1 @@
+"""The admissible velocity: continuous, divergence-free, and with the boundary data."""

@@ -1,0 +1,1 @@
+"""What an equilibrated stress leaves of the data, and the constants that bound it."""

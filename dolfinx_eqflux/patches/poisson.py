@@ -1,0 +1,91 @@
+"""Poisson problems for piecewise linear fields: the global part of each correction."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.petsc import Solvers
+
+__all__ = ["LinearFields"]
+
+_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 2000}
+
+
+class LinearFields:
+    """Fields with c components and a basis function φ at each vertex.
+
+    Args:
+        cells: The owned cells.
+        freedom: (local nodes, c, c), projectors onto the values that a field may take.
+        floating: (c, c), the projector onto the constant fields among them.
+        on_facets: Put the nodes on the facets instead: Crouzeix-Raviart fields.
+    """
+
+    def __init__(
+        self, cells: Simplices, freedom: np.ndarray, floating: np.ndarray, on_facets: bool = False
+    ) -> None:
+        self._cells, self._freedom, self._floating = cells, freedom, floating
+        self._dim = cells.dim - 1 if on_facets else 0
+        self._nodes = cells.facets if on_facets else cells.local_vertices
+        self._slope = cells.dim if on_facets else -1
+        self._map = cells.msh.topology.index_map(self._dim)
+        self._masses = self._sum(np.repeat(cells.volumes[:, None], cells.dim + 1, axis=1))
+        self._masses /= cells.dim + 1
+
+    def total(self, parts: np.ndarray) -> np.ndarray:
+        """A load on the owned nodes' free directions, from the cells' parts (n, d + 1, c)."""
+        return np.einsum("nab,nb->na", self._freedom[: len(self._masses)], self._sum(parts))
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        """The L² product of two loads' lumped densities."""
+        return self._cells.msh.comm.allreduce(float(np.vdot(a, b / self._masses[:, None])))
+
+    def norm(self, load: np.ndarray) -> float:
+        """The L² norm of a load's lumped density."""
+        return float(np.sqrt(self.inner(load, load)))
+
+    def solve(self, load: np.ndarray, name: str, solvers: Solvers) -> np.ndarray:
+        """∇w on the owned cells (n, c, d), where (∇w, ∇φ) is the load less its floating mean."""
+        cells, comm, owned = self._cells, self._cells.msh.comm, len(load)
+        mean = comm.allreduce(load.sum(axis=0)) / comm.allreduce(self._masses.sum())
+        load = load - np.outer(self._masses, self._floating @ mean)
+        numbers = self._map.local_to_global(np.arange(len(self._freedom), dtype=np.int32))
+        freedom = self._freedom - (numbers == 0)[:, None, None] * self._floating
+        load = np.einsum("nab,nb->na", freedom[:owned], load)
+
+        # Without slip the components decouple, and share one scalar matrix.
+        count = load.shape[1]
+        mixes = (freedom != freedom[:, :1, :1] * np.eye(count)).any()
+        size = count if comm.allreduce(bool(mixes), op=MPI.LOR) else 1
+        slopes = self._slope * cells.normals() / cells.determinants[:, None, None]
+        stiffness = slopes @ slopes.mT * cells.volumes[:, None, None]
+        matrix = self._matrix(stiffness, freedom[:, :size, :size], numbers)
+        vector = cells.entity_vector(self._dim, count)
+        w = vector.array.reshape(-1, count)
+        with solvers.linear(matrix, name, _OPTIONS) as solve:
+            for first in range(0, count, size):
+                part = slice(first, first + size)
+                w[:owned, part] = solve(load[:, part].ravel()).reshape(-1, size)
+        vector.scatter_forward()
+        return np.einsum("nab,nb->na", freedom, w)[self._nodes].mT @ slopes
+
+    def _sum(self, parts: np.ndarray) -> np.ndarray:
+        return self._cells.sums(self._dim, self._nodes, parts)[: self._map.size_local]
+
+    def _matrix(self, stiffness: np.ndarray, freedom: np.ndarray, numbers: np.ndarray) -> PETSc.Mat:
+        """The blocks k_ij P_i P_j, plus k_ii (1 - P_i) for the held directions."""
+        size, free, each = freedom.shape[1], freedom[self._nodes], range(self._cells.dim + 1)
+        blocks = stiffness[..., None, None] * np.einsum("niab,njbc->nijac", free, free)
+        blocks[:, each, each] = stiffness[:, each, each, None, None] * np.eye(size)
+        dofs = (numbers[self._nodes][..., None] * size + np.arange(size)).astype(PETSc.IntType)
+        rows, columns = np.broadcast_arrays(dofs[:, :, None, :, None], dofs[:, None, :, None])
+        matrix = PETSc.Mat().create(self._cells.msh.comm)
+        matrix.setSizes([(self._map.size_local * size, self._map.size_global * size)] * 2, size)
+        matrix.setType("aij")
+        used = blocks != 0
+        matrix.setPreallocationCOO(rows[used], columns[used])
+        matrix.setValuesCOO(blocks[used])
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix

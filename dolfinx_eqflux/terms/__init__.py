@@ -1,1 +1,0 @@
-"""The terms of the bound beside the stress, and their constants."""
