@@ -11,9 +11,10 @@ from dolfinx import common, fem
 from dolfinx_eqflux.admissible.velocity import admissible_velocity
 from dolfinx_eqflux.bounds.upper import upper_bound
 from dolfinx_eqflux.bounds.verdict import judge
-from dolfinx_eqflux.cells.simplices import cell_function
+from dolfinx_eqflux.cells.functions import cell_function
 from dolfinx_eqflux.data_types import PetscOptions, VectorData
 from dolfinx_eqflux.equilibration.methods import equilibrate
+from dolfinx_eqflux.oscillation.order import choose_order
 from dolfinx_eqflux.oscillation.terms import oscillation
 from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.petsc import Solvers
@@ -71,6 +72,7 @@ def estimate_error(
     with _phase("check the problem"):
         problem = create_problem(u_h, p_h, f, nu, settings, boundary, bcs)
         walls, wall_findings = check_walls(problem)
+        problem = choose_order(problem)
         patches = build_patches(problem.cells, problem.boundary.walls.mask)
     with _phase("equilibrate the stress"):
         stress = equilibrate(problem, patches)
@@ -84,7 +86,7 @@ def estimate_error(
     verdict = judge(problem, upper.bound, stress, velocity, findings)
     return ErrorEstimate(
         upper.bound,
-        cell_function(problem.msh, upper.indicators, "indicators"),
+        cell_function(problem.msh, problem.cells.to_parents(upper.indicators), "indicators"),
         upper.terms,
         verdict.guaranteed,
         verdict.notes,

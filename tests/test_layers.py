@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "dolfinx_eqflux"
 # A module may import from its own folder, and from the rows above its own.
 LAYERS = [
     {"compat", "data_types", "findings", "private", "tolerances"},
-    {"checks", "elements", "progress"},
+    {"checks", "elements", "runtime"},
     {"cells", "petsc"},
     {"adaptivity", "patches", "settings"},
     {"problem"},

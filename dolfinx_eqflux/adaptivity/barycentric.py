@@ -10,9 +10,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux.adaptivity.transfer import Route, cell_values, tags_by_cell, tags_from_cells
+from dolfinx_eqflux.cells.functions import cell_function
 from dolfinx_eqflux.cells.geometry import check_mesh
-from dolfinx_eqflux.cells.simplices import cell_function
 from dolfinx_eqflux.checks import require
+from dolfinx_eqflux.compat import geometry_dofmap
 
 __all__ = ["barycentric_refine", "barycentric_tags", "macro_indicators"]
 
@@ -31,7 +32,7 @@ def barycentric_refine(msh: mesh.Mesh) -> mesh.Mesh:
     dim, comm = msh.topology.dim, msh.comm
     corners = _corners(msh)
     node_map = msh.geometry.index_map()
-    nodes = msh.geometry.dofmaps[0][: len(corners), : dim + 1]
+    nodes = geometry_dofmap(msh)[: len(corners), : dim + 1]
     numbers = node_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
 
     # Each rank lists its own nodes and then its barycentres, which shifts later ranks' nodes.
@@ -87,7 +88,7 @@ def _corners(msh: mesh.Mesh) -> np.ndarray:
     """The vertex coordinates of the owned cells, of shape (cells, dim + 1, dim)."""
     dim = msh.topology.dim
     owned = msh.topology.index_map(dim).size_local
-    return msh.geometry.x[:, :dim][msh.geometry.dofmaps[0][:owned, : dim + 1]]
+    return msh.geometry.x[:, :dim][geometry_dofmap(msh)[:owned, : dim + 1]]
 
 
 def _route_to_children(msh: mesh.Mesh, split: mesh.Mesh, name: str) -> Route:

@@ -9,6 +9,7 @@ from dolfinx import mesh
 from dolfinx_eqflux.adaptivity.transfer import tags_by_cell, tags_from_cells
 from dolfinx_eqflux.cells.geometry import check_mesh
 from dolfinx_eqflux.checks import require
+from dolfinx_eqflux.compat import geometry_dofmap
 
 __all__ = ["refine"]
 
@@ -30,7 +31,7 @@ def refine(
     """
     check_mesh(msh)
     dim = msh.topology.dim
-    if msh.geometry.dofmaps[0].shape[1] != dim + 1:
+    if geometry_dofmap(msh).shape[1] != dim + 1:
         raise NotImplementedError("msh has a higher-order geometry; refine a first-order one.")
     marked = _as_cells(msh, cells)
     table = None if facet_tags is None else tags_by_cell(msh, facet_tags)

@@ -114,7 +114,9 @@ def _balanced(
     """Share each cell's outflow among its vertices, so that a closed patch's shares sum to zero."""
     cells, openings = problem.cells, problem.boundary.openings
     closed = ~openings.touched_vertices()
-    fields = LinearFields(cells, closed[:, None, None] * 1.0, np.eye(1) * (not openings.exists))
+    fields = LinearFields(
+        cells, closed[:, None, None] * 1.0, problem.boundary.closed[:, None, None] * 1.0
+    )
     # The moments against the hats suit a continuous pressure, equal shares a discontinuous one.
     choices = [moments - outflows, moments.mean(axis=1, keepdims=True) - outflows]
     defects = [fields.total(choice[..., None]) for choice in choices]

@@ -7,6 +7,7 @@ from dolfinx import mesh
 
 from dolfinx_eqflux.cells.simplices import adjugates
 from dolfinx_eqflux.checks import require
+from dolfinx_eqflux.compat import geometry_dofmap
 
 __all__ = ["check_mesh"]
 
@@ -25,7 +26,7 @@ def check_mesh(msh: mesh.Mesh) -> None:
         )
     if msh.geometry.x.dtype != np.float64:
         raise TypeError("The mesh is in single precision; create it with dtype=float64.")
-    nodes = msh.geometry.x[:, :dim][msh.geometry.dofmaps[0]]
+    nodes = msh.geometry.x[:, :dim][geometry_dofmap(msh)]
     require(msh.comm, np.isfinite(nodes).all(), "The mesh's coordinates are not finite; mend them.")
     edges = nodes[:, 1 : dim + 1] - nodes[:, :1]
     sizes = np.abs(edges).max(axis=(1, 2))

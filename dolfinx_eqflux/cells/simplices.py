@@ -4,32 +4,26 @@ In this sorted frame two neighbours parametrise their common facet alike, on any
 polynomial ever needs reorienting.
 """
 
+import copy
 import itertools
 import math
-from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem, la, mesh
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.cells.sampling import Sampler
+from dolfinx_eqflux.cells.pieces import Pieces
+from dolfinx_eqflux.compat import geometry_dofmap
 from dolfinx_eqflux.elements.polynomials import (
-    legendre,
     normals,
-    num_modes,
-    quadrature,
     reordered_bases,
-    skewed_quadrature,
+    vertices,
 )
 
-__all__ = ["Simplices", "adjugates", "cell_function", "other_vertices"]
-
-# By dimension, the degrees that the rule gains on cells in which the data may jump.
-_DENSER = {2: 56, 3: 0}
+__all__ = ["Simplices", "adjugates", "other_vertices"]
 
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,14 +36,6 @@ def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(adjugate), (adjugate[:, 0] * matrices[:, :, 0]).sum(axis=1)
 
 
-def cell_function(msh: mesh.Mesh, values: np.ndarray, name: str) -> fem.Function:
-    """The DG0 function with the given values on the owned cells."""
-    function = fem.Function(fem.functionspace(msh, ("DG", 0)), name=name, dtype=np.float64)
-    function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
-    function.x.scatter_forward()
-    return function
-
-
 def other_vertices(dim: int) -> np.ndarray:
     """The vertices (d + 1, d) of the facet opposite each vertex."""
     return np.array([np.delete(np.arange(dim + 1), i) for i in range(dim + 1)])
@@ -59,6 +45,9 @@ class Simplices:
     """The owned cells of a mesh; row i is DOLFINx's cell i.
 
     Attributes:
+        source: The user's mesh, on which all data are given.
+        msh: The mesh of simplices, whose index maps carry the exchanges between ranks.
+        parents: (n,), the cell of ``source`` that each lies in.
         order: (n, d + 1), DOLFINx's cell-local number of each sorted vertex.
         local_vertices: (n, d + 1), the rank's own vertex numbers.
         vertices: (n, d + 1), global vertex numbers, ascending.
@@ -74,9 +63,10 @@ class Simplices:
 
     def __init__(self, msh: mesh.Mesh) -> None:
         topology = msh.topology
-        self.msh = msh
+        self.msh = self.source = msh
         self.dim = dim = topology.dim
         count = topology.index_map(dim).size_local
+        self.parents = np.arange(count, dtype=np.int32)
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
 
@@ -87,8 +77,27 @@ class Simplices:
         self.order = np.argsort(numbers, axis=1)
         self.vertices = np.take_along_axis(numbers, self.order, 1)
         self.local_vertices = np.take_along_axis(of_cells(0), self.order, 1)
-        nodes = np.take_along_axis(msh.geometry.dofmaps[0][:count], self.order, 1)
-        self.coordinates = msh.geometry.x[:, :dim][nodes]
+        nodes = np.take_along_axis(geometry_dofmap(msh)[:count], self.order, 1)
+        self._place(msh.geometry.x[:, :dim][nodes])
+
+        facet_map = topology.index_map(dim - 1)
+        exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
+        exterior[mesh.exterior_facet_indices(topology)] = True
+        self.facets = np.take_along_axis(of_cells(dim - 1), self.order, 1)
+        self.exterior = exterior[self.facets]
+
+        self.orders = np.array(list(itertools.permutations(range(dim + 1))))
+        digits = (dim + 1) ** np.arange(dim, -1, -1)
+        self.order_index = np.searchsorted(self.orders @ digits, self.order @ digits)
+
+    def with_coordinates(self, coordinates: np.ndarray) -> "Simplices":
+        """The same cells, with their vertices (n, d + 1, d) moved by round-off."""
+        moved = copy.copy(self)
+        moved._place(coordinates)
+        return moved
+
+    def _place(self, coordinates: np.ndarray) -> None:
+        self.coordinates, dim = coordinates, self.dim
         edges = self.coordinates[:, 1:] - self.coordinates[:, :1]
         self.jacobians = np.ascontiguousarray(edges.transpose(0, 2, 1))
         adjugate, self._signed = adjugates(self.jacobians)
@@ -99,16 +108,6 @@ class Simplices:
         spans = self.coordinates[:, heads] - self.coordinates[:, tails]
         self.diameters = np.sqrt(np.einsum("ned,ned->ne", spans, spans).max(axis=1))
 
-        facet_map = topology.index_map(dim - 1)
-        exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
-        exterior[mesh.exterior_facet_indices(topology)] = True
-        self.facets = np.take_along_axis(of_cells(dim - 1), self.order, 1)
-        self.exterior = exterior[self.facets]
-
-        self._orders = np.array(list(itertools.permutations(range(dim + 1))))
-        digits = (dim + 1) ** np.arange(dim, -1, -1)
-        self._order_index = np.searchsorted(self._orders @ digits, self.order @ digits)
-
     @cached_property
     def box(self) -> np.ndarray:
         """The lower and the upper corner (2, d) of the whole mesh. First use is collective."""
@@ -117,11 +116,13 @@ class Simplices:
         self.msh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
         return box * [[-1], [1]]
 
-    @property
-    def has_first(self) -> bool:
-        """Whether this rank's first cell is the mesh's: the place to fix a free constant."""
-        first, end = self.msh.topology.index_map(self.dim).local_range
-        return first == 0 and end > 0
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The parts that facets connect. First use is collective."""
+        facet_map = self.msh.topology.index_map(self.dim - 1)
+        cut = (np.bincount(self.facets.ravel())[self.facets] == 1) & ~self.exterior
+        numbers = facet_map.local_to_global(self.facets.ravel()).reshape(self.facets.shape)
+        return Pieces(self.msh.comm, numbers, cut)
 
     @property
     def extent(self) -> float:
@@ -138,52 +139,14 @@ class Simplices:
         """Outward normals (cells, d + 1, d), of length |F| over the reference facet's."""
         return normals(self.dim) @ self.inverses[cells] * self.determinants[cells, None, None]
 
-    def project(
-        self,
-        expr: ufl.core.expr.Expr,
-        degree: int,
-        quadrature_degree: int,
-        cut: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Legendre coefficients (n, modes, *shape) of the cell-wise L² projection of ``expr``.
+    def locate(self, rows: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
+        """From points (Q, d) or (rows, Q, d) in the sorted frame to the parents': (rows, Q, d)."""
+        corners = vertices(self.dim)[self.order[rows]]
+        return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
 
-        The cells ``cut``, where it may jump, take a denser rule.
-        """
-        shape = (len(self.order), num_modes(self.dim, degree))
-        result = np.empty((*shape, math.prod(expr.ufl_shape)))
-        for cells, points, weights in self._rules(quadrature_degree, cut):
-            tables = reordered_bases(degree, points, self._orders) * weights
-            for chunk, values in Sampler(expr, self.msh, points).chunks(cells):
-                rows = cells[chunk]
-                values = values.reshape(*values.shape[:2], -1)
-                result[rows] = tables[self._order_index[rows]] @ values
-        return result.reshape(*shape, *expr.ufl_shape)
-
-    def remainders(
-        self,
-        expr: ufl.core.expr.Expr,
-        degree: int,
-        quadrature_degree: int,
-        maps: np.ndarray | None = None,
-        cut: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """‖(1 - π_degree) expr‖ on each cell; a vector is first multiplied by ``maps``."""
-        squares = np.empty(len(self.order))
-        for cells, points, weights in self._rules(max(quadrature_degree, 2 * degree, 1), cut):
-            basis = legendre(max(degree, 0), points)[: num_modes(self.dim, degree)]
-            for chunk, values in Sampler(expr, self.msh, points).chunks(cells):
-                rest = values.reshape(*values.shape[:2], -1)
-                rest = rest - basis.T @ (basis * weights @ rest)
-                if maps is not None:
-                    rest = rest @ maps[cells[chunk]].mT
-                squares[cells[chunk]] = np.einsum("nqa,nqa->nq", rest, rest) @ weights
-        return np.sqrt(self.determinants * np.abs(squares))
-
-    def _rules(self, degree: int, cut: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
-        """Cells, points and weights. A later rule replaces an earlier one."""
-        yield np.arange(len(self.order)), *quadrature(self.dim, degree)
-        if cut is not None:
-            yield cut, *skewed_quadrature(self.dim, degree + _DENSER[self.dim])
+    def to_parents(self, norms: np.ndarray) -> np.ndarray:
+        """From cell norms (n,) to those on the owned cells of ``source``."""
+        return np.sqrt(np.bincount(self.parents, norms**2))
 
     def entity_vector(self, dim: int, width: int) -> la.Vector:
         """Zeros, ``width`` for each of the rank's entities of a dimension."""
@@ -216,12 +179,12 @@ class Simplices:
         """The DG function with the given Legendre coefficients (n, modes, *shape)."""
         count, modes, *shape = coefficients.shape
         space = fem.functionspace(self.msh, ("DG", degree, tuple(shape)))
-        tables = reordered_bases(degree, space.element.interpolation_points, self._orders).mT
+        tables = reordered_bases(degree, space.element.interpolation_points, self.orders).mT
         size = int(np.prod(shape))
         function = fem.Function(space, dtype=np.float64)
         values = function.x.array.reshape(-1, size)
         for index, table in enumerate(tables):
-            cells = np.flatnonzero(self._order_index == index)
+            cells = np.flatnonzero(self.order_index == index)
             values[space.dofmap.list[cells]] = (
                 table @ coefficients.reshape(count, modes, size)[cells]
             )

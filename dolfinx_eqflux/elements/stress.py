@@ -16,6 +16,7 @@ import ufl
 from ufl.domain import extract_unique_domain
 from ufl.pullback import AbstractPullback
 
+from dolfinx_eqflux.compat import cell_name, geometric_dimension
 from dolfinx_eqflux.private import RenamedElement
 
 __all__ = ["HIGHEST_ORDER", "stress_element"]
@@ -44,7 +45,7 @@ def stress_element(cell: str | basix.CellType | ufl.Cell, degree: int) -> ufl.Ab
     if isinstance(cell, basix.CellType):
         name = cell.name
     elif isinstance(cell, ufl.Cell):
-        name = cell.cellname
+        name = cell_name(cell)
     elif isinstance(cell, str):
         name = cell
     else:
@@ -81,7 +82,7 @@ class _StressPullback(AbstractPullback):
         return ufl.as_tensor(left[i, m] * expr[m, n] * jacobian[j, n], (i, j))
 
     def physical_value_shape(self, element: Any, domain: Any) -> tuple[int, ...]:
-        return (domain.geometric_dimension,) * 2
+        return (geometric_dimension(domain),) * 2
 
 
 class _StressElement(RenamedElement):

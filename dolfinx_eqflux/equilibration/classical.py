@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.cells.simplices import cell_function
+from dolfinx_eqflux.cells.functions import cell_function
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
@@ -34,13 +35,13 @@ def equilibrate_classically(
     modes = problem.force.shape[1]
     extension, load = _extend_tractions(problem, target[:, :modes])
     rows = _solve_rows(problem, target[:, :modes] - extension, load)
-    pseudostress = extension + np.stack([cells.project(row, k, 2 * k) for row in rows], axis=2)
+    pseudostress = extension + np.stack([project(cells, row, k, 2 * k) for row in rows], axis=2)
     gap = target.copy()
     gap[:, :modes] -= pseudostress
     distances = cells.norms(gap)
 
     # The bound needs div S = -π_(k-1) f, which a loose solve does not give.
-    div = np.stack([cells.project(ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
+    div = np.stack([project(cells, ufl.div(row), k - 1, 2 * k) for row in rows], axis=2)
     defect = _dual_size(problem, cells.norms(div + load[:, : div.shape[1]]))
     allowed = tolerances.CLASSICAL_DEFECT_SHARE * problem.norm(distances)
     if defect > allowed + tolerances.CLASSICAL_ROUND_OFF * problem.norm(cells.norms(target)):
@@ -65,7 +66,7 @@ def _discrete_pseudostress(
     pressure = problem.pressure
     degree = problem.p_h.ufl_element().embedded_superdegree
     if degree > problem.order:
-        pressure = problem.cells.project(problem.p_h, degree, 2 * degree) / problem.nu
+        pressure = project(problem.cells, problem.p_h, degree, 2 * degree) / problem.nu
     pressure = residual.fitted(pressure)
     count, modes, dim, _ = problem.gradient.shape
     isotropic = np.zeros((count, max(modes, pressure.shape[1]), dim, dim))
@@ -82,15 +83,15 @@ def _extend_tractions(problem: Problem, target: np.ndarray) -> tuple[np.ndarray,
     openings, slips, dim = boundary.openings, boundary.slips, cells.dim
     pushes = (target[slips.owners] @ slips.normals[:, None, :, None])[..., 0]
     pushes = slips.normal_parts(hybrid.tables.traces[slips.corners] @ pushes)
-    if not boundary.walls.exists:
+    pieces = cells.pieces
+    if not (walled := pieces.hold(boundary.walls.owners)).all():
         # With no wall to take it up, the slip facets must balance the net force.
-        net = cells.determinants @ load[:, 0] / constant_mode(dim)
-        net += openings.integrals(problem.traction).sum(axis=0) + slips.integrals(pushes).sum(
-            axis=0
-        )
-        areas = np.tensordot(slips.determinants, boundary.slip_products, 1) / constant_mode(dim - 1)
-        areas, net = problem.comm.allreduce(areas), problem.comm.allreduce(net)
-        pushes[:, 0] -= boundary.slip_products @ np.linalg.lstsq(areas, net, rcond=1e-13)[0]
+        net = cells.determinants[:, None] * load[:, 0] / constant_mode(dim)
+        net += openings.to_cells(openings.integrals(problem.traction))
+        net = pieces.sums(net + slips.to_cells(slips.integrals(pushes))) * ~walled[:, None]
+        areas = slips.determinants[:, None, None] * boundary.slip_products / constant_mode(dim - 1)
+        shifts = np.linalg.pinv(pieces.sums(areas, slips.owners), rcond=1e-13) @ net[..., None]
+        pushes[:, 0] -= (boundary.slip_products @ shifts[pieces.labels[slips.owners]])[..., 0]
 
     for facets, tractions in ((openings, problem.traction), (slips, pushes)):
         # A hybrid test function's velocity has its normal traces, and a constant divergence.
@@ -127,8 +128,8 @@ def _solve_rows(problem: Problem, target: np.ndarray, load: np.ndarray) -> list[
     boundary, held = problem.boundary, fem.Function(space).x
     given = cells.facets[boundary.openings.mask | boundary.slips.mask]
     held.array[fem.locate_dofs_topological(space.sub(0), cells.dim - 1, given)] = 1.0
-    if cells.has_first and not boundary.walls.exists:
-        held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
+    firsts, walled = cells.pieces.firsts, cells.pieces.hold(boundary.walls.owners)
+    held.array[space.sub(1).dofmap.list[firsts[~walled[cells.pieces.labels[firsts]]], 0]] = 1.0
     cells.share(held)
     solutions = problem.solvers.solve_forms(
         a, loads, np.flatnonzero(held.array), "the classical stress"

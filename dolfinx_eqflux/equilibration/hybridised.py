@@ -98,8 +98,9 @@ def _condense(
             blocks = np.repeat(freedom[cells.facets[chunk[cell]]], size // dim, axis=0)
             free = scipy.linalg.block_diag(*blocks)
             condensed[cell] = free @ condensed[cell] @ free + typical[cell] * (np.eye(width) - free)
-        if start == 0 and cells.has_first:
-            condensed[0, :dim, :dim] += typical[0] * floating
+        firsts = np.flatnonzero(np.isin(chunk, cells.pieces.firsts))
+        pinned = floating[cells.pieces.labels[chunk[firsts]]]
+        condensed[firsts, :dim, :dim] += typical[firsts, None, None] * pinned
         rows = numbers[chunk].astype(PETSc.IntType)
         matrix.setValuesBlockedRCV(rows, rows, condensed.reshape(len(chunk), -1), addv=True)
     matrix.assemble()

@@ -13,11 +13,10 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.data_types import PetscOptions, VectorData
 from dolfinx_eqflux.elements.stress import stress_element
@@ -83,7 +82,7 @@ def _solve(problem: Problem, mcs: bool) -> np.ndarray:
     (solution,) = problem.solvers.solve_forms(
         a, [right], _zero_dofs(space, cells), "the global stress"
     )
-    return cells.project(ufl.split(solution)[0], k, 2 * k)
+    return project(cells, ufl.split(solution)[0], k, 2 * k)
 
 
 def _zero_dofs(space: fem.FunctionSpace, cells: Simplices) -> np.ndarray:
@@ -91,7 +90,7 @@ def _zero_dofs(space: fem.FunctionSpace, cells: Simplices) -> np.ndarray:
     walls = fem.locate_dofs_topological(space.sub(1), cells.dim - 1, cells.facets[cells.exterior])
     marker = fem.Function(space).x
     marker.array[walls] = 1
-    marker.array[space.sub(2).dofmap.list[_one_cell_per_component(cells), 0]] = 1
+    marker.array[space.sub(2).dofmap.list[cells.pieces.firsts, 0]] = 1
     marker.scatter_forward()
     return np.flatnonzero(marker.array)
 
@@ -100,28 +99,3 @@ def _cell_boundaries(cells: Simplices) -> ufl.Measure:
     """All facets of each owned cell, seen from inside it. Unlike dS, this needs no ghosts."""
     pairs = np.indices(cells.facets.shape, dtype=np.int32).transpose(1, 2, 0)
     return ufl.Measure("ds", cells.msh, subdomain_id=1, subdomain_data=[(1, pairs.ravel())])
-
-
-def _one_cell_per_component(cells: Simplices) -> np.ndarray:
-    """This rank's share of one cell from each part of the mesh that facets connect."""
-    comm, facet_map = cells.msh.comm, cells.msh.topology.index_map(cells.dim - 1)
-    owners = np.indices(cells.facets.shape)[0]
-    pieces = _components(len(owners), owners.ravel(), cells.facets.ravel())
-    first_cells = np.unique(pieces, return_index=True)[1]
-    # The ranks' pieces are joined through the inner facets that a rank sees only once.
-    cut = (np.bincount(cells.facets.ravel())[cells.facets] == 1) & ~cells.exterior
-    counts = comm.allgather(len(first_cells))
-    offset = sum(counts[: comm.rank])
-    links = [offset + pieces[owners[cut]], facet_map.local_to_global(cells.facets[cut])]
-    parts = _components(sum(counts), *np.hstack(comm.allgather(np.array(links, dtype=np.int64))))
-    chosen = np.unique(parts, return_index=True)[1] - offset
-    return first_cells[chosen[(chosen >= 0) & (chosen < len(first_cells))]]
-
-
-def _components(count: int, items: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Component labels (count,), where items that share a key are connected."""
-    distinct, columns = np.unique(keys, return_inverse=True)
-    incidence = scipy.sparse.csr_array(
-        (np.ones(len(items)), (items, columns)), shape=(count, len(distinct))
-    )
-    return connected_components(incidence @ incidence.T, directed=False)[1]

@@ -10,6 +10,7 @@ import numpy as np
 __all__ = [
     "RITZ_VALUES",
     "Constants",
+    "cell_constants",
     "oscillation_constants",
     "trace_constant",
 ]
@@ -48,6 +49,33 @@ def oscillation_constants(dim: int, order: int) -> Constants:
     return Constants(*(_MARGIN * value for value in RITZ_VALUES[dim, order]))
 
 
+class CellConstants(NamedTuple):
+    """The constants (n,) on each cell, with the factors for its shape, against ‖∇v‖_T.
+
+    With a symmetric stress they are against ‖∇v + ∇vᵀ‖_T/√2, for functionals that vanish on P_1.
+    """
+
+    cell: np.ndarray
+    facet: np.ndarray
+    rough: np.ndarray
+    trace: np.ndarray
+
+
+def cell_constants(maps: np.ndarray, order: int, symmetric: bool) -> CellConstants:
+    """The constants on the images of the regular simplex under ``maps`` (n, d, d)."""
+    dim, condition = maps.shape[1], _condition_numbers(maps)
+    cell, facet, rough = (value * condition for value in oscillation_constants(dim, order))
+    return CellConstants(cell, facet, rough, np.full(len(maps), trace_constant(dim)))
+
+
 def trace_constant(dim: int) -> float:
     """C in ‖v - mean_T v‖_F ≤ C h (|F| / |T|)^½ ‖∇v‖_T, from Poincaré's h/π on convex cells."""
     return float(np.sqrt(1 / np.pi**2 + 2 / (dim * np.pi)))
+
+
+def _condition_numbers(maps: np.ndarray) -> np.ndarray:
+    if maps.shape[1] == 3:
+        return np.linalg.cond(maps)
+    # A plane map is a rotation plus a reflection, each scaled.
+    (a, b), (c, d) = maps.transpose(1, 2, 0)
+    return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) ** 2 / (4 * np.abs(a * d - b * c))

@@ -12,11 +12,12 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux import tolerances
+from dolfinx_eqflux.cells.projection import project, remainders
 from dolfinx_eqflux.cells.sampling import polynomial_degree, zero_like
 from dolfinx_eqflux.cells.simplices import adjugates
 from dolfinx_eqflux.elements.polynomials import num_modes, regular_jacobian
 from dolfinx_eqflux.findings import Assumption, Finding
-from dolfinx_eqflux.oscillation.constants import oscillation_constants
+from dolfinx_eqflux.oscillation.constants import cell_constants
 from dolfinx_eqflux.oscillation.jumps import jump_norms
 from dolfinx_eqflux.oscillation.load_error import bound_load_error
 from dolfinx_eqflux.oscillation.summands import Regularity, split_force
@@ -111,19 +112,22 @@ class _Terms:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.cells, self.order = problem, problem.cells, problem.order
-        self.constants = oscillation_constants(self.cells.dim, self.order)
         regular = regular_jacobian(self.cells.dim)
         self.maps = np.tensordot(self.cells.jacobians, np.linalg.inv(regular), 1)
         self.determinants = self.cells.determinants / np.linalg.det(regular)
-        self.condition = _condition_numbers(self.maps)
-        self.tractions = TractionTerms(problem) if problem.boundary.openings.exists else None
+        self.constants = cell_constants(self.maps, self.order, problem.equation.symmetric)
+        self.tractions = (
+            TractionTerms(problem, self.constants.trace)
+            if problem.boundary.openings.exists
+            else None
+        )
 
     def cell(self, f: Expr, constants: str) -> np.ndarray:
         """C κ ‖adj(J) ω‖ in 3D and C κ det J ‖ω‖ in 2D, with ω = (1 - π_{k-2}) curl f."""
         curl, maps = ufl.curl(f), None
         if isinstance(curl, ufl.classes.Zero):
             return np.zeros((2, len(self.maps)))
-        weights = self.constants.cell * self.condition
+        weights = self.constants.cell
         if constants == "unit":
             weights = self.cells.diameters**2
         elif self.cells.dim == 2:
@@ -131,32 +135,32 @@ class _Terms:
         else:
             maps = adjugates(self.maps)[0]
         return weights * self._by_two_rules(
-            partial(self.cells.remainders, maps=maps), curl, self.order - 2
+            partial(remainders, self.cells, maps=maps), curl, self.order - 2
         )
 
     def facet(self, f: Expr) -> np.ndarray:
         """C κ (det J)^½ times the cell's half of the jumps (1 - π_{k-1}) J_Fᵀ [f]."""
-        weights = self.constants.facet * self.condition * np.sqrt(self.determinants) / 2
+        weights = self.constants.facet * np.sqrt(self.determinants) / 2
         return weights * self._by_two_rules(partial(jump_norms, self.cells), f, self.order - 1)
 
     def opening(self, f: Expr) -> np.ndarray:
         """As ``facet``, for all of (1 - π_{k-1}) J_Fᵀ (f + ∇t_n) on open facets."""
         if self.tractions is None:
             return np.zeros((2, len(self.maps)))
-        weights = self.constants.facet * self.condition * np.sqrt(self.determinants)
+        weights = self.constants.facet * np.sqrt(self.determinants)
         with np.errstate(invalid="ignore", over="ignore"):
             return weights * self.tractions.tangential_loads(f)
 
     def rough(self, f: Expr) -> np.ndarray:
         """C κ ‖Jᵀ (1 - π_{k-1}) f‖."""
-        remainders = partial(self.cells.remainders, maps=self.maps.mT, cut=self.problem.load.cut)
-        norms = self._by_two_rules(remainders, f, self.order - 1)
-        return self.constants.rough * self.condition * norms
+        rests = partial(remainders, self.cells, maps=self.maps.mT, cut=self.problem.load.cut)
+        norms = self._by_two_rules(rests, f, self.order - 1)
+        return self.constants.rough * norms
 
     def classical(self) -> np.ndarray:
         """(h/π) ‖(1 - π_{k-1}) f‖."""
-        remainders = partial(self.cells.remainders, cut=self.problem.load.cut)
-        norms = self._by_two_rules(remainders, self.problem.f, self.order - 1)
+        rests = partial(remainders, self.cells, cut=self.problem.load.cut)
+        norms = self._by_two_rules(rests, self.problem.f, self.order - 1)
         return self.cells.diameters / np.pi * norms
 
     def load(self, whole: float) -> np.ndarray:
@@ -169,12 +173,13 @@ class _Terms:
         error = np.zeros_like(problem.force)
         if rule > problem.load.rule:
             error = (
-                cells.project(problem.f, order, rule, problem.load.cut) / problem.nu - problem.force
+                project(cells, problem.f, order, rule, problem.load.cut) / problem.nu
+                - problem.force
             )
         if not np.isfinite(problem.norm(error) + whole):
             return np.full(len(self.maps), np.inf)
         top = error[:, num_modes(cells.dim, order - 1) :]
-        local = self.constants.rough * self.condition * cells.norms(top @ self.maps)
+        local = self.constants.rough * cells.norms(top @ self.maps)
         if self.tractions is not None:
             on_facets, means = self.tractions.quadrature_error()
             local += on_facets
@@ -196,11 +201,3 @@ class _Terms:
             else:
                 coarse = fine = norms(expr, degree, max(1, 2 * exact))
             return np.array([fine, np.abs(fine - coarse)]) / self.problem.nu
-
-
-def _condition_numbers(maps: np.ndarray) -> np.ndarray:
-    if maps.shape[1] == 3:
-        return np.linalg.cond(maps)
-    # A plane map is a rotation plus a reflection, each scaled.
-    (a, b), (c, d) = maps.transpose(1, 2, 0)
-    return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) ** 2 / (4 * np.abs(a * d - b * c))

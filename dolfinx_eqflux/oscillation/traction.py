@@ -3,7 +3,7 @@
 import numpy as np
 from ufl.core.expr import Expr
 
-from dolfinx_eqflux.cells.facets import FacetData
+from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.elements.polynomials import (
     constant_mode,
     derivatives,
@@ -11,7 +11,6 @@ from dolfinx_eqflux.elements.polynomials import (
     padded,
     regular_jacobian,
 )
-from dolfinx_eqflux.oscillation.constants import trace_constant
 from dolfinx_eqflux.problem.load import FINER
 from dolfinx_eqflux.problem.problem import Problem
 
@@ -21,14 +20,14 @@ __all__ = ["TractionTerms"]
 class TractionTerms:
     """Cell terms (n,) over nu, with t as the finer rule sees it. Making one is collective."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, trace_constants: np.ndarray) -> None:
         self._problem, self._facets, load = problem, problem.boundary.openings, problem.load
         fine = problem.boundary.traction.project(load.traction_degree, load.traction_rule + FINER)
         self._traction, self._rest = (part / problem.nu for part in fine)
         cells, facets = problem.cells, self._facets
         self._low = problem.traction.shape[1]
         self._error = self._traction[:, : self._low] - problem.traction
-        self._weights = trace_constant(cells.dim) * cells.diameters[facets.owners]
+        self._weights = (trace_constants * cells.diameters)[facets.owners]
         self._weights *= np.sqrt(
             cells.dim * facets.determinants / cells.determinants[facets.owners]
         )

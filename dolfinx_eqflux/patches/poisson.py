@@ -19,7 +19,7 @@ class LinearFields:
     Args:
         cells: The owned cells.
         freedom: (local nodes, c, c), projectors onto the values that a field may take.
-        floating: (c, c), the projector onto the constant fields among them.
+        floating: (pieces, c, c), the projectors onto the constant fields among them.
         on_facets: Put the nodes on the facets instead: Crouzeix-Raviart fields.
     """
 
@@ -49,10 +49,20 @@ class LinearFields:
     def solve(self, load: np.ndarray, name: str, solvers: Solvers) -> np.ndarray:
         """∇w on the owned cells (n, c, d), where (∇w, ∇φ) is the load less its floating mean."""
         cells, comm, owned = self._cells, self._cells.msh.comm, len(load)
-        mean = comm.allreduce(load.sum(axis=0)) / comm.allreduce(self._masses.sum())
-        load = load - np.outer(self._masses, self._floating @ mean)
-        numbers = self._map.local_to_global(np.arange(len(self._freedom), dtype=np.int32))
-        freedom = self._freedom - (numbers == 0)[:, None, None] * self._floating
+        pieces, firsts = cells.pieces, cells.pieces.firsts
+        freedom = self._freedom
+        if self._floating.any():
+            # Each cell takes its share of its nodes' loads, so that a piece can add them up.
+            density = cells.sums(self._dim, np.arange(owned), load / self._masses[:, None])
+            means = pieces.sums(density[self._nodes].mean(axis=1) * cells.volumes[:, None])
+            means = (self._floating @ means[..., None])[..., 0] / pieces.sums(cells.volumes)[
+                :, None
+            ]
+            shares = means[pieces.labels] * cells.volumes[:, None] / (cells.dim + 1)
+            load = load - self._sum(np.repeat(shares[:, None], cells.dim + 1, axis=1))
+            pinned = self._floating[pieces.labels[firsts]]
+            freedom = freedom - cells.sums(self._dim, self._nodes[firsts, 0], pinned)
+        numbers = self._map.local_to_global(np.arange(len(freedom), dtype=np.int32))
         load = np.einsum("nab,nb->na", freedom[:owned], load)
 
         # Without slip the components decouple, and share one scalar matrix.

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.compat import sharing_ranks
 from dolfinx_eqflux.patches.halo import Halo
 from dolfinx_eqflux.patches.numbering import number_entities
 
 __all__ = ["Patches", "build_patches", "facet_masks"]
-
-_TAG = 7412
 
 
 @dataclass(frozen=True)
@@ -80,8 +79,8 @@ def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
         int(rank): np.flatnonzero((cell_owners == rank).any(axis=1))
         for rank in np.unique(vertex_map.owners)
     }
-    sharers = vertex_map.index_to_dest_ranks(_TAG)
-    sources = np.unique(sharers.array[: sharers.offsets[num_vertices]]).tolist()
+    sharers, offsets = sharing_ranks(vertex_map)
+    sources = np.unique(sharers[: offsets[num_vertices]]).tolist()
     halo = Halo(comm, len(cell_owners), shared, sources)
 
     vertices = halo.forward(cells.vertices)

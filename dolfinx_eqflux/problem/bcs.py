@@ -8,21 +8,42 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from dolfinx_eqflux.cells.facets import FacetData, Facets
+from dolfinx_eqflux.cells.facet_data import FacetData
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require, worst_place
+from dolfinx_eqflux.compat import bc_space
 from dolfinx_eqflux.elements.polynomials import lattice
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.private import compiled
+from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Traction
+from dolfinx_eqflux.problem.equation import Equation
 
-__all__ = ["read_bcs"]
+__all__ = ["read_boundary"]
 
 # A normal lies along an axis if its other components are below this.
 _ALONG_AXIS = 1e-7
 
 
-def read_bcs(
+def read_boundary(
+    cells: Simplices,
+    u_h: fem.Function,
+    p_h: fem.Function,
+    equation: Equation,
+    conditions: Sequence[Condition] | None,
+    bcs: Sequence[fem.DirichletBC] | None,
+) -> tuple[Boundary, list[Finding]]:
+    """The boundary that the user's conditions and ``bcs`` state. Collective."""
+    if conditions is not None and bcs is not None:
+        raise ValueError("Pass either boundary or bcs, not both: each states all conditions.")
+    if bcs is None:
+        return Boundary(cells, conditions), []
+    conditions, findings = _read_bcs(cells, u_h, p_h, bcs)
+    return Boundary(cells, conditions), findings
+
+
+def _read_bcs(
     cells: Simplices,
     u_h: fem.Function,
     p_h: fem.Function,
@@ -97,16 +118,16 @@ def _set_values(
     space = fem.functionspace(u_h.function_space.mesh, u_h.ufl_element())
     data, loose = fem.Function(space), fem.Function(space)
     loose.x.array[:] = np.random.default_rng(0).uniform(1, 2, len(loose.x.array))
-    if any(bc.function_space.mesh is not compiled(space.mesh) for bc in found):
+    if any(bc_space(bc).mesh is not compiled(space.mesh) for bc in found):
         raise ValueError("bcs are on a different mesh from u_h; pass those of its solve.")
-    on_velocity = [bc for bc in found if not _is_pressure(bc.function_space, u_h, p_h)]
+    on_velocity = [bc for bc in found if not _is_pressure(bc_space(bc), u_h, p_h)]
     if found and not on_velocity:
         raise ValueError(
             "bcs seem to hold conditions on the pressure alone. Pass the solution itself as u_h, "
             "or state the conditions with boundary=."
         )
     for bc in on_velocity:
-        source = bc.function_space
+        source = bc_space(bc)
         index_map = source.dofmap.index_map
         size = (index_map.size_local + index_map.num_ghosts) * source.dofmap.index_map_bs
         values, held = np.zeros(size), np.zeros(size, dtype=bool)

@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_eqflux.cells.facets import FacetData, Facets
+from dolfinx_eqflux.cells.facet_data import FacetData
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Traction
@@ -84,10 +85,15 @@ class Boundary:
 
     @cached_property
     def floating(self) -> np.ndarray:
-        """The projector (d, d) onto the constant velocities that the conditions admit."""
-        if self.walls.exists:
-            return np.zeros((self.cells.dim,) * 2)
-        return free_directions(self.cells.msh.comm.allreduce(self.slip_products.sum(axis=0)))
+        """The projectors (pieces, d, d) onto the constant velocities that the conditions admit."""
+        pieces = self.cells.pieces
+        freedom = free_directions(pieces.sums(self.slip_products, self.slips.owners))
+        return freedom * ~pieces.hold(self.walls.owners)[:, None, None]
+
+    @cached_property
+    def closed(self) -> np.ndarray:
+        """Whether each piece lacks an open facet, so that its pressure has a free constant."""
+        return ~self.cells.pieces.hold(self.openings.owners)
 
 
 def free_directions(products: np.ndarray) -> np.ndarray:

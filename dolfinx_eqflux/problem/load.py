@@ -1,16 +1,19 @@
 """The force and the traction as polynomials. The solver and the estimator share them, and agree."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import polynomial_degree
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.problem.boundary import Boundary
+from dolfinx_eqflux.problem.equation import Equation
 
 __all__ = ["FINER", "Load", "project_load"]
 
@@ -31,8 +34,6 @@ _DEGREE_FOR_SWITCHES = 24
 _DISAGREE = 1e-13
 # A traction's normal part holds the pressure, which drops out of the bound up to this degree.
 _TRACTION_DEGREE = 12
-# A net force is no error up to this many times its change under the finer rule.
-_FORCE_SAFETY = 100
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Load:
         traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
         traction_rest: (open facets,), the norms of what that degree leaves.
         traction_rule: The degree of its quadrature.
-        balanced: False if a net force was removed that quadrature hardly explains.
+        uncertainty: Gives (n,), by how much each cell's net force may be wrong. Collective.
     """
 
     force: np.ndarray
@@ -58,46 +59,31 @@ class Load:
     traction_degree: int
     traction_rest: np.ndarray
     traction_rule: int
-    balanced: bool
+    uncertainty: Callable[[], np.ndarray]
 
 
 def project_load(
-    boundary: Boundary, f: ufl.core.expr.Expr, nu: float, order: int, requested: int | None
+    boundary: Boundary, f: ufl.core.expr.Expr, equation: Equation, order: int, requested: int | None
 ) -> Load:
-    """Project the data, and balance them against the constant velocities that are admitted."""
-    cells, data = boundary.cells, boundary.traction
+    """Project the data. Collective."""
+    cells, data, nu = boundary.cells, boundary.traction, equation.nu
     force_degree = polynomial_degree(f)
     rule = _force_rule(f, force_degree, order, requested)
     cut = _cut_cells(cells, f, order, rule)
-    force = cells.project(f, order, rule, cut) / nu
+    force = project(cells, f, order, rule, cut) / nu
     require(cells.msh.comm, np.isfinite(force).all(), "f is not finite in some cell; check it.")
     degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
     traction_rule = max(2 * degree, requested or 0)
     traction, rest = (part / nu for part in data.project(degree, traction_rule))
 
-    balanced = True
-    if boundary.floating.any():
-        comm, volumes = cells.msh.comm, cells.determinants[:, None] / constant_mode(cells.dim)
+    def uncertainty() -> np.ndarray:
+        forces = project(cells, f, 0, rule + FINER, cut)[:, 0] / nu - force[:, 0]
+        tractions = data.project(0, traction_rule + FINER)[0] / nu - traction[:, :1]
+        changes = np.abs(forces) * cells.determinants[:, None] / constant_mode(cells.dim)
+        changes += boundary.openings.to_cells(np.abs(boundary.openings.integrals(tractions)))
+        return changes.sum(axis=1)
 
-        def integrals(force: np.ndarray, traction: np.ndarray) -> np.ndarray:
-            return np.vstack([force[:, 0] * volumes, boundary.openings.integrals(traction)])
-
-        parts = integrals(force, traction)
-        finer = cells.project(f, 0, rule + FINER, cut), data.project(0, traction_rule + FINER)[0]
-        changes = np.abs(integrals(*finer) / nu - parts).sum()
-        gross = np.abs(force).sum(axis=1) * volumes, np.abs(traction).sum(axis=1, keepdims=True)
-        noise = cells.round_off * (gross[0].sum() + boundary.openings.integrals(gross[1]).sum())
-        net = boundary.floating @ comm.allreduce(parts.sum(axis=0))
-        changes, noise = comm.allreduce(np.array([changes, noise]))
-        balanced = bool(np.linalg.norm(net) <= 2 * changes + noise)
-        if np.linalg.norm(net) > _FORCE_SAFETY * changes + noise:
-            raise ValueError(
-                f"f and the tractions are not balanced: they have the net force {nu * net} in a "
-                "direction that no condition holds, so no solution exists. Balance them, or add "
-                "a Dirichlet condition to boundary."
-            )
-        force[:, 0] -= net / comm.allreduce(float(volumes.sum()))
-    return Load(force, force_degree, rule, cut, traction, degree, rest, traction_rule, balanced)
+    return Load(force, force_degree, rule, cut, traction, degree, rest, traction_rule, uncertainty)
 
 
 def _force_rule(
@@ -115,7 +101,7 @@ def _cut_cells(cells: Simplices, f: ufl.core.expr.Expr, order: int, rule: int) -
     """Where two rules disagree on a force with a switch. A requested coarse rule stays."""
     if rule < _DEGREE_FOR_SWITCHES or not _has_switch(f):
         return None
-    coarse, fine = (cells.project(f, order, degree) for degree in (rule, rule + FINER))
+    coarse, fine = (project(cells, f, order, degree) for degree in (rule, rule + FINER))
     cut = np.flatnonzero(cells.norms(fine - coarse) > _DISAGREE * cells.norms(fine))
     return cut if cells.msh.comm.allreduce(len(cut)) else None
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -12,18 +12,21 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux import tolerances
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import complete_degree
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.data_types import ScalarData, VectorData
 from dolfinx_eqflux.elements.polynomials import constant_mode, derivatives, num_modes, padded
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
-from dolfinx_eqflux.findings import Assumption, Finding
+from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.petsc import Solvers
-from dolfinx_eqflux.problem.bcs import read_bcs
+from dolfinx_eqflux.problem.bcs import read_boundary
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
-from dolfinx_eqflux.problem.fields import as_vector, as_viscosity, check_solution
+from dolfinx_eqflux.problem.equation import Equation, create_equation
+from dolfinx_eqflux.problem.fields import as_vector, check_solution
 from dolfinx_eqflux.problem.load import Load, project_load
+from dolfinx_eqflux.problem.motions import balance_load
 from dolfinx_eqflux.settings import Settings
 
 __all__ = ["Problem", "create_problem"]
@@ -37,7 +40,7 @@ class Problem:
     u_h: fem.Function
     p_h: fem.Function
     f: ufl.core.expr.Expr
-    nu: float
+    equation: Equation
     order: int
     velocity_degree: int
     cells: Simplices
@@ -46,6 +49,18 @@ class Problem:
     settings: Settings
     from_bcs: bool
     findings: tuple[Finding, ...]
+
+    @property
+    def nu(self) -> float:
+        """The mean viscosity."""
+        return self.equation.nu
+
+    def at_order(self, order: int) -> "Problem":
+        """The same problem with a stress of another order. Collective."""
+        load = project_load(
+            self.boundary, self.f, self.equation, order, self.settings.quadrature_degree
+        )
+        return replace(self, order=order, load=balance_load(self.boundary, self.equation, load)[0])
 
     @property
     def solvers(self) -> Solvers:
@@ -60,7 +75,7 @@ class Problem:
     @cached_property
     def velocity(self) -> np.ndarray:
         """u_h, exactly: (n, modes, d)."""
-        return self.cells.project(self.u_h, self.velocity_degree, 2 * self.velocity_degree)
+        return project(self.cells, self.u_h, self.velocity_degree, 2 * self.velocity_degree)
 
     @cached_property
     def speed(self) -> float:
@@ -94,7 +109,7 @@ class Problem:
     def pressure(self) -> np.ndarray:
         """π_k p_h / nu: (n, modes)."""
         degree = self.order + self.p_h.ufl_element().embedded_superdegree
-        return self.cells.project(self.p_h, self.order, degree) / self.nu
+        return project(self.cells, self.p_h, self.order, degree) / self.nu
 
     @cached_property
     def velocity_norm(self) -> float:
@@ -125,44 +140,32 @@ def create_problem(
     bcs: Sequence[fem.DirichletBC] | None = None,
 ) -> Problem:
     """Check the user's arguments and choose the defaults."""
-    if conditions is not None and bcs is not None:
-        raise ValueError("Pass either boundary or bcs, not both: each states all conditions.")
     check_solution(u_h, p_h)
     msh = u_h.function_space.mesh
-    viscosity, force = as_viscosity(nu, msh.comm), as_vector("f", f, msh)
+    cells = Simplices(msh)
+    equation, force = create_equation(cells, nu), as_vector("f", f, msh)
     order = settings.order
-    velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[msh.topology.cell_name()]
+    velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[cells.msh.topology.cell_name()]
     if order is None:
         pressure_degree = p_h.ufl_element().embedded_superdegree
         order = max(1, min(complete_degree(velocity), pressure_degree + 1, highest))
     elif order > highest:
         raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
-    cells, findings = Simplices(msh), list[Finding]()
-    if bcs is not None:
-        conditions, findings = read_bcs(cells, u_h, p_h, bcs)
-    boundary = Boundary(cells, conditions)
-    load = project_load(boundary, force, viscosity, int(order), settings.quadrature_degree)
-    if not load.balanced:
-        findings.append(
-            Finding(
-                "f and the tractions seem to have a net force in a direction that no condition "
-                "holds. The bound is for the load with it removed; balance them, or raise "
-                "quadrature_degree.",
-                Assumption.SOLVABLE,
-            )
-        )
+    boundary, findings = read_boundary(cells, u_h, p_h, equation, conditions, bcs)
+    load = project_load(boundary, force, equation, int(order), settings.quadrature_degree)
+    load, imbalance = balance_load(boundary, equation, load)
     return Problem(
         msh,
         u_h,
         p_h,
         force,
-        viscosity,
+        equation,
         int(order),
         velocity.embedded_superdegree,
-        cells,
+        boundary.cells,
         boundary,
         load,
         settings,
         bcs is not None,
-        tuple(findings),
+        (*findings, *imbalance),
     )

@@ -32,8 +32,10 @@ def held_dofs(space: fem.FunctionSpace, boundary: Boundary) -> np.ndarray:
     """The velocity's dofs on walls, and in a closed domain one of the pressure's; with ghosts."""
     cells, held = boundary.cells, la.vector(space.dofmap.index_map)
     held.array[_facet_nodes(space, boundary.walls)] = 1.0
-    if cells.has_first and not boundary.openings.exists:
-        held.array[space.sub(1).dofmap.cell_dofs(0)[0]] = 1.0
+    firsts = cells.pieces.firsts
+    held.array[
+        space.sub(1).dofmap.list[firsts[boundary.closed[cells.pieces.labels[firsts]]], 0]
+    ] = 1.0
     cells.share(held)
     return np.flatnonzero(held.array)
 
@@ -47,9 +49,8 @@ def held_directions(space: fem.FunctionSpace, boundary: Boundary) -> tuple[np.nd
     products = la.vector(index_map, dim)
     rows = products.array.reshape(-1, dim)
     np.add.at(rows, _facet_nodes(space, boundary.slips), boundary.slip_products[:, None])
-    nodes = space.sub(0).dofmap.list.reshape(-1, dim)
-    if cells.has_first:
-        rows[nodes[0]] += boundary.floating
+    nodes, firsts = space.sub(0).dofmap.list.reshape(-1, dim), cells.pieces.firsts
+    rows[space.sub(0).dofmap.list[firsts, :dim]] += boundary.floating[cells.pieces.labels[firsts]]
     cells.share(products)
     rows[held_dofs(space, boundary)] = 0.0
     nodes = nodes[rows[nodes].any(axis=(1, 2)) & (nodes[:, 0] < index_map.size_local)]

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux.cells.geometry import check_mesh
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import check_count
 from dolfinx_eqflux.data_types import PetscOptions, VectorData
@@ -16,8 +17,10 @@ from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
-from dolfinx_eqflux.problem.fields import as_vector, as_viscosity
+from dolfinx_eqflux.problem.equation import create_equation
+from dolfinx_eqflux.problem.fields import as_vector
 from dolfinx_eqflux.problem.load import Load, project_load
+from dolfinx_eqflux.problem.motions import balance_load
 from dolfinx_eqflux.problem.walls import WallValues
 from dolfinx_eqflux.stokes.constraints import held_directions, held_dofs, wall_velocity
 from dolfinx_eqflux.stokes.pairs import Pair, create_pair
@@ -51,12 +54,13 @@ def solve_stokes(
         The velocity and the pressure. Where the conditions leave a constant free, the mean is zero.
     """
     check_mesh(msh)
-    viscosity, force = as_viscosity(nu, msh.comm), as_vector("f", f, msh)
     check_count("quadrature_degree", quadrature_degree, 1)
     solvers = Solvers(petsc_options)
     cells = Simplices(msh)
+    equation, force = create_equation(cells, nu), as_vector("f", f, msh)
     chosen, conditions = create_pair(pair, cells), Boundary(cells, boundary)
-    load = project_load(conditions, force, viscosity, chosen.order, quadrature_degree)
+    load = project_load(conditions, force, equation, chosen.order, quadrature_degree)
+    load = balance_load(conditions, equation, load)[0]
     space = fem.functionspace(msh, chosen.element)
     (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     # The unknown pressure is h p / nu, so the matrix is balanced in any units.
@@ -84,10 +88,10 @@ def solve_stokes(
     if given is not None:
         u_h.x.array[:] += given.x.array
     if conditions.floating.any():
-        u_h.x.array.reshape(-1, cells.dim)[:] -= conditions.floating @ _field_mean(cells, u_h, 4)
+        u_h.x.array.reshape(-1, cells.dim)[:] -= conditions.floating[0] @ _field_mean(cells, u_h, 4)
     if not conditions.openings.exists:
         p_h.x.array[:] -= _field_mean(cells, p_h, chosen.order)
-    p_h.x.array[:] *= viscosity / size.value
+    p_h.x.array[:] *= equation.nu / size.value
     return u_h, p_h
 
 
@@ -96,7 +100,7 @@ def _mean(cells: Simplices, values: np.ndarray, weights: np.ndarray) -> Any:
 
 
 def _field_mean(cells: Simplices, field: ufl.core.expr.Expr, degree: int) -> Any:
-    means = cells.project(field, 0, degree)[:, 0] * constant_mode(cells.dim)
+    means = project(cells, field, 0, degree)[:, 0] * constant_mode(cells.dim)
     return _mean(cells, means, cells.volumes)
 
 

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from meshes import shuffled_mesh
 
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import legendre, simplex
 from dolfinx_eqflux.elements.stress import stress_element
@@ -52,7 +53,7 @@ def test_random_member_conforms(dim, degree, ghost_mode):
     msh = shuffled_mesh(COMM, dim, 5 - dim, degree, ghost_mode)
     space = fem.functionspace(msh, stress_element(msh.basix_cell(), degree))
     cells = Simplices(msh)
-    coefficients = cells.project(random_function(space), degree, 2 * degree)
+    coefficients = project(cells, random_function(space), degree, 2 * degree)
     size = COMM.allreduce(np.abs(coefficients).max(initial=0), MPI.MAX)
     tangential, normal = facet_jumps(cells, coefficients, degree)
     assert tangential < 1e-12 * size

@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from flows import smooth_flow
 from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
 
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
 from dolfinx_eqflux.equilibration.galerkin import HatResidual
@@ -39,7 +40,7 @@ def solved(name, run):
 
 def from_forms(problem, mcs):
     stress = least_stress(problem.u_h, problem.p_h, problem.f, nu=problem.nu, mcs=mcs)
-    return problem.cells.project(stress, problem.order, 2 * problem.order) / problem.nu
+    return project(problem.cells, stress, problem.order, 2 * problem.order) / problem.nu
 
 
 def stress_term(problem, stress):

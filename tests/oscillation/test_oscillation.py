@@ -12,6 +12,7 @@ from flows import mesh_from_arrays, perturbed_arrays, smooth_flow
 from meshes import REFERENCES, load_reference, shuffled_mesh
 
 import dolfinx_eqflux as eqflux
+from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import Sampler
 from dolfinx_eqflux.elements.bdm import bdm_interpolation
 from dolfinx_eqflux.elements.polynomials import (
@@ -151,7 +152,7 @@ def test_summands_are_classified_and_add_up():
     problem = problem_for(msh, f)
     parts = split_force(problem)
     assert set(parts) == set(Regularity)
-    whole, summed = (problem.cells.project(g, 2, 6) for g in (f, sum(parts.values())))
+    whole, summed = (project(problem.cells, g, 2, 6) for g in (f, sum(parts.values())))
     assert problem.norm(whole - summed) <= 1e-13 * problem.norm(whole)
 
 
