@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
+from dolfinx_eqflux.checks import check_choice
 from dolfinx_eqflux.data_types import PetscOptions
 
 __all__ = ["CHOLESKY", "Solvers"]
@@ -31,11 +32,13 @@ _REFINEMENTS = 2
 
 @dataclass(frozen=True)
 class Solvers:
-    """Every solve of one call, under the user's ``petsc_options``."""
+    """Every solve of one call, under the user's ``petsc_options`` and ``patch_solver``."""
 
     options: PetscOptions | None = None
+    patch_solver: str = "auto"
 
     def __post_init__(self) -> None:
+        check_choice("patch_solver", self.patch_solver, ("auto", "kernel", "petsc"))
         if self.options is not None and not isinstance(self.options, Mapping):
             raise TypeError(f"petsc_options must be a dict or None, not {self.options!r}.")
 
