@@ -59,6 +59,13 @@ class Simplices:
         diameters: (n,).
         facets: (n, d + 1), the rank's own number of the facet opposite each vertex.
         exterior: (n, d + 1), whether that facet is on the boundary.
+        parent_facets: (n, d + 1), the rank's own facet of ``source`` that it lies in, or -1.
+        affine: Whether every cell of ``source`` is an affine image of its reference cell.
+        curved: The rows, ascending, whose true shape is not the straight simplex.
+        has_curved: Whether any rank has one.
+        geometry_degree: The degree of the maps F from the reference simplex onto the true cells.
+        displacement: (curved, modes, d), the Legendre coefficients of F less the affine map. It
+            is continuous and vanishes at the vertices. All other arrays ignore it.
     """
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -85,6 +92,9 @@ class Simplices:
         exterior[mesh.exterior_facet_indices(topology)] = True
         self.facets = np.take_along_axis(of_cells(dim - 1), self.order, 1)
         self.exterior = exterior[self.facets]
+        self.parent_facets, self.affine = self.facets, True
+        self.curved, self.has_curved, self.geometry_degree = np.zeros(0, dtype=np.intp), False, 1
+        self.displacement = np.zeros((0, dim + 1, dim))
 
         self.orders = np.array(list(itertools.permutations(range(dim + 1))))
         digits = (dim + 1) ** np.arange(dim, -1, -1)
