@@ -1,5 +1,6 @@
 """The boundary, sorted by condition, and the directions in which test functions are free on it."""
 
+import numbers
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem, mesh
 
 from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip, Traction
+from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Pressure, Slip, Traction
 from dolfinx_eqflux.problem.fields import as_vector
 
 __all__ = ["Boundary", "free_directions"]
@@ -26,8 +29,10 @@ class Boundary:
 
     Attributes:
         walls: The facets with a given velocity, the unnamed ones included.
-        openings: Those with a given traction.
+        openings: Those with a given traction, the parallel ones included.
+        parallels: The open facets with no tangential velocity; their traction is normal.
         slips: The slip facets.
+        guided: The slip and the parallel facets, which hold some directions and not others.
         unnamed: (n, d + 1), the facets that are no-slip because no condition names them.
         velocity: g on the walls.
         traction: t on the openings.
@@ -45,13 +50,21 @@ class Boundary:
 
         self.unnamed = cells.exterior & ~union(Condition)
         self.walls = Facets(cells, self.unnamed | union(Dirichlet))
-        self.openings, self.slips = Facets(cells, union(Traction)), Facets(cells, union(Slip))
+        self.openings = Facets(cells, union(Traction | Pressure))
+        parallel = [mask for c, mask in named if isinstance(c, Pressure) and c.parallel]
+        self.parallels = Facets(cells, np.any([np.zeros_like(cells.exterior), *parallel], axis=0))
+        self.slips = Facets(cells, union(Slip))
+        self.guided = Facets(cells, self.slips.mask | self.parallels.mask)
         velocities, tractions = [], []
         for condition, mask in named:
             if isinstance(condition, Dirichlet) and condition.g is not None:
-                velocities.append((as_vector("Dirichlet's g", condition.g, cells.msh, True), mask))
+                velocities.append(
+                    (as_vector("Dirichlet's g", condition.g, cells.source, True), mask)
+                )
             elif isinstance(condition, Traction) and condition.t is not None:
-                tractions.append((as_vector("Traction's t", condition.t, cells.msh, True), mask))
+                tractions.append((_traction(condition.t, cells.source), mask))
+            elif isinstance(condition, Pressure):
+                tractions.append((_push(condition, cells.source), mask))
         self.velocity = FacetData("Dirichlet's g", self.walls, velocities)
         self.traction = FacetData("Traction's t", self.openings, tractions)
 
@@ -66,19 +79,26 @@ class Boundary:
         return self.slips.normals[:, :, None] * self.slips.normals[:, None]
 
     @cached_property
+    def held(self) -> np.ndarray:
+        """The projectors (F, d, d) onto the directions that are zero on the guided facets."""
+        products = self.guided.normals[:, :, None] * self.guided.normals[:, None]
+        slips = self.slips.mask[self.guided.mask]
+        return np.where(slips[:, None, None], products, np.eye(self.cells.dim) - products)
+
+    @cached_property
     def facet_freedom(self) -> np.ndarray:
         """The projectors onto the free directions: (local facets, d, d)."""
         cells, eye = self.cells, np.eye(self.cells.dim)
-        entities = np.concatenate([cells.facets[part.mask] for part in (self.walls, self.slips)])
-        held = np.concatenate([np.tile(eye, (len(self.walls), 1, 1)), self.slip_products])
+        entities = np.concatenate([cells.facets[part.mask] for part in (self.walls, self.guided)])
+        held = np.concatenate([np.tile(eye, (len(self.walls), 1, 1)), self.held])
         return eye - cells.sums(cells.dim - 1, entities, held)
 
     @cached_property
     def vertex_freedom(self) -> np.ndarray:
         """The projectors onto the free directions: (local vertices, d, d)."""
         cells = self.cells
-        corners = cells.local_vertices[self.slips.vertices]
-        products = np.repeat(self.slip_products[:, None], cells.dim, axis=1)
+        corners = cells.local_vertices[self.guided.vertices]
+        products = np.repeat(self.held[:, None], cells.dim, axis=1)
         freedom = free_directions(cells.sums(0, corners, products))
         freedom[self.walls.touched_vertices()] = 0.0
         return freedom
@@ -87,7 +107,7 @@ class Boundary:
     def floating(self) -> np.ndarray:
         """The projectors (pieces, d, d) onto the constant velocities that the conditions admit."""
         pieces = self.cells.pieces
-        freedom = free_directions(pieces.sums(self.slip_products, self.slips.owners))
+        freedom = free_directions(pieces.sums(self.held, self.guided.owners))
         return freedom * ~pieces.hold(self.walls.owners)[:, None, None]
 
     @cached_property
@@ -97,7 +117,7 @@ class Boundary:
 
 
 def free_directions(products: np.ndarray) -> np.ndarray:
-    """From sums of n nᵀ (..., d, d), the projectors onto the vectors normal to every n."""
+    """From sums of projectors (..., d, d), the projectors onto what all of them send to zero."""
     freedom = np.broadcast_to(np.eye(products.shape[-1]), products.shape).copy()
     held = products.any(axis=(-2, -1))
     values, vectors = np.linalg.eigh(products[held])
@@ -106,14 +126,38 @@ def free_directions(products: np.ndarray) -> np.ndarray:
     return freedom
 
 
+def _traction(t: Any, msh: mesh.Mesh) -> ufl.core.expr.Expr:
+    if isinstance(t, numbers.Number) or getattr(t, "ufl_shape", None) == ():
+        raise TypeError(
+            "Traction's t must be a vector, not a scalar. For a pressure p on these facets, pass "
+            "Pressure(p, facets); for no traction, Traction(None, facets)."
+        )
+    return as_vector("Traction's t", t, msh, True)
+
+
+def _push(condition: Pressure, msh: mesh.Mesh) -> ufl.core.expr.Expr:
+    """The traction -p n."""
+    p = condition.p
+    if not isinstance(condition.parallel, bool | np.bool_):
+        raise TypeError(f"Pressure's parallel must be True or False, not {condition.parallel!r}.")
+    if isinstance(p, numbers.Real | np.ndarray) and np.asarray(p).dtype.kind in "iuf":
+        p = fem.Constant(msh, np.array(p, dtype=np.float64))
+    if getattr(p, "ufl_shape", None) != ():
+        raise TypeError(
+            "Pressure's p must be a real number, or a scalar UFL expression, Function or Constant. "
+            "For a vector t, pass Traction(t, facets)."
+        )
+    return as_vector("Pressure's p", -p * ufl.FacetNormal(msh), msh, True)
+
+
 def _as_conditions(conditions: Any) -> list[Condition]:
     if conditions is None:
         return []
     found = [conditions] if isinstance(conditions, Condition) else conditions
     if not isinstance(found, Sequence) or not all(isinstance(c, Condition) for c in found):
         raise TypeError(
-            "boundary must be a sequence of Dirichlet, Traction and Slip conditions. Pass "
-            "DOLFINx's DirichletBCs to estimate_error as bcs=."
+            "boundary must be a sequence of Dirichlet, Traction, Pressure and Slip conditions. "
+            "Pass DOLFINx's DirichletBCs to estimate_error as bcs=."
         )
     return list(found)
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from dolfinx_eqflux.data_types import VectorData
+from dolfinx_eqflux.data_types import ScalarData, VectorData
 
-__all__ = ["Condition", "Dirichlet", "Slip", "Traction"]
+__all__ = ["Condition", "Dirichlet", "Pressure", "Slip", "Traction"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Dirichlet:
 
 @dataclass(frozen=True, eq=False)
 class Traction:
-    """The boundary is open: (nu ∇u - pI) n = t.
+    """The boundary is open: (nu Du - pI) n = t.
 
     Attributes:
         t: As ``Dirichlet``'s ``g``; it may hold ``ufl.FacetNormal``.
@@ -40,8 +40,24 @@ class Traction:
 
 
 @dataclass(frozen=True, eq=False)
+class Pressure:
+    """The boundary is open, and a pressure acts on it: the traction is -p n.
+
+    Attributes:
+        p: A number, or a scalar UFL expression, ``Function`` or ``Constant``.
+        facets: Local facet indices, or ``None`` for all that no other condition names.
+        parallel: Whether the flow crosses at right angles. The tangential velocity is then zero,
+            and only the normal part of the traction is given.
+    """
+
+    p: ScalarData
+    facets: ArrayLike | None
+    parallel: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Slip:
-    """A wall without friction: u·n = 0, and (∇u) n has no tangential part.
+    """A wall without friction: u·n = 0, and (Du) n has no tangential part.
 
     Attributes:
         facets: Local facet indices, or ``None`` for all that no other condition names.
@@ -50,4 +66,4 @@ class Slip:
     facets: ArrayLike | None
 
 
-Condition = Dirichlet | Traction | Slip
+Condition = Dirichlet | Traction | Pressure | Slip

@@ -99,7 +99,7 @@ class WallValues:
         # Where data disagree the slower one wins, so that a cavity's walls stay tight.
         speeds = (values**2).sum(axis=2, keepdims=True) / (self.noise**2 or 1.0)
         agreed = skeleton.mean(walls, values, 1 / (1 + speeds))
-        if boundary.slips.exists:
+        if boundary.guided.exists:
             agreed = (slip_freedom(boundary, skeleton) @ agreed[..., None])[..., 0]
         agreed = skeleton.on_facets(walls, agreed)
         return np.linalg.inv(skeleton.facet_basis) @ agreed, self._greatest(np.abs(agreed - values))
@@ -145,8 +145,8 @@ class WallValues:
 
 
 def slip_freedom(boundary: Boundary, skeleton: Skeleton) -> np.ndarray:
-    """The projectors (near, N, d, d) onto the directions along all slip facets at each node."""
+    """The projectors (near, N, d, d) onto the directions that all guided facets at a node allow."""
     dim = boundary.cells.dim
-    products = boundary.slip_products.reshape(-1, 1, dim * dim)
-    sums = skeleton.total(boundary.slips, np.repeat(products, skeleton.on_facet.shape[1], axis=1))
+    products = boundary.held.reshape(-1, 1, dim * dim)
+    sums = skeleton.total(boundary.guided, np.repeat(products, skeleton.on_facet.shape[1], axis=1))
     return free_directions(sums.reshape(*sums.shape[:2], dim, dim))
