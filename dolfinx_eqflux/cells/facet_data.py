@@ -5,8 +5,6 @@ from collections.abc import Sequence
 
 import basix
 import numpy as np
-import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.cells.facets import Facets
@@ -36,7 +34,7 @@ class FacetData:
     ) -> None:
         self.name, self.facets = name, facets
         self.pieces = [(expr, mask[facets.mask]) for expr, mask in pieces]
-        degrees = [polynomial_degree(expr) for expr, _ in pieces]
+        degrees = [polynomial_degree(expr, facets.cells) for expr, _ in pieces]
         self.degree = None if None in degrees else max(filter(None, degrees), default=0)
         self._interpolants: dict[int, np.ndarray] = {}
         # DOLFINx orders a facet's vertices as its cell does.
@@ -49,25 +47,10 @@ class FacetData:
         facets, msh = self.facets, self.facets.cells.msh
         dim, numbers = facets.cells.dim, facets.cells.order[facets.owners, facets.corners]
         values = np.zeros((len(facets), len(points), dim))
-        everywhere = facet_points(points).reshape(-1, dim)
+        placed = facet_points(points)[numbers]
         for expr, chosen in self.pieces:
-            # Cell expressions know no normal. It is constant on a facet, so a field stands in.
-            normal = None
-            if ufl.algorithms.analysis.extract_type(expr, ufl.classes.FacetNormal):
-                normal = fem.Function(fem.functionspace(msh, ("DG", 0, (dim,))))
-                expr = ufl.replace(expr, {ufl.FacetNormal(msh): normal})
-            groups = (
-                [chosen] if normal is None else [chosen & (numbers == i) for i in range(dim + 1)]
-            )
-            sampler = Sampler(expr, msh, everywhere)
-            for rows in map(np.flatnonzero, groups):
-                owners = facets.owners[rows]
-                if normal is not None:
-                    dofs = normal.function_space.dofmap.list[owners, 0]
-                    normal.x.array.reshape(-1, dim)[dofs] = facets.normals[rows]
-                for chunk, found in sampler.chunks(owners):
-                    by_facet = found.reshape(-1, dim + 1, len(points), dim)
-                    values[rows[chunk]] = by_facet[np.arange(len(found)), numbers[rows[chunk]]]
+            sampler = Sampler(expr, facets.cells, native=True)
+            values[chosen] = sampler.at(facets.owners[chosen], placed[chosen], numbers[chosen])
         if self.name:
             message = f"{self.name} is not finite on some facet; check it."
             require(msh.comm, np.isfinite(values).all(), message)

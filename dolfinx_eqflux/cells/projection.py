@@ -37,7 +37,7 @@ def project(
     result = np.empty((*shape, math.prod(expr.ufl_shape)))
     for chosen, points, weights in _rules(cells, quadrature_degree, cut):
         tables = reordered_bases(degree, points, cells.orders) * weights
-        for chunk, values in Sampler(expr, cells.msh, points).chunks(chosen):
+        for chunk, values in Sampler(expr, cells, native=True).chunks(points, chosen):
             rows = chosen[chunk]
             values = values.reshape(*values.shape[:2], -1)
             result[rows] = tables[cells.order_index[rows]] @ values
@@ -56,7 +56,7 @@ def remainders(
     squares = np.empty(len(cells.order))
     for chosen, points, weights in _rules(cells, max(quadrature_degree, 2 * degree, 1), cut):
         basis = legendre(max(degree, 0), points)[: num_modes(cells.dim, degree)]
-        for chunk, values in Sampler(expr, cells.msh, points).chunks(chosen):
+        for chunk, values in Sampler(expr, cells, native=True).chunks(points, chosen):
             rest = values.reshape(*values.shape[:2], -1)
             rest = rest - basis.T @ (basis * weights @ rest)
             if maps is not None:

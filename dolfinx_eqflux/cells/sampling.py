@@ -1,15 +1,18 @@
-"""Values of UFL expressions at points of the reference cell."""
+"""Values of UFL expressions at points of the cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal
 
+from dolfinx_eqflux.cells.leaves import Leaves
+from dolfinx_eqflux.cells.lowering import lower
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.cells.tape import OPERATIONS
 from dolfinx_eqflux.elements.polynomials import num_modes
 
 __all__ = [
@@ -19,6 +22,7 @@ __all__ = [
     "complete_degree",
     "is_polynomial",
     "polynomial_degree",
+    "slices",
     "zero_like",
 ]
 
@@ -29,28 +33,94 @@ UNIFORM = (
     ufl.classes.MultiIndex,
     ufl.classes.Label,
 )
-_VALUES_PER_CHUNK = 2**20
+# Each operation takes this many values at a time, which stay in the cache.
+_VALUES_PER_CHUNK = 2**13
+# Cells are prepared, and their values handed on, in batches of about this many points.
+_VALUES_PER_BATCH = 2**17
 
 
 class Sampler:
-    """An expression at points of the reference cell, in DOLFINx's own vertex order.
+    """An expression on ``cells.source`` or ``cells.msh``, at any points. Nothing is compiled.
 
-    Making one is collective, since it may compile.
+    Sampling is not collective. Make the sampler on every rank, though: for a Piola-mapped
+    Function, DOLFINx may have to number the mesh's edges first.
+
+    Args:
+        expr: The expression.
+        cells: The cells.
+        native: Whether points are in DOLFINx's order of each simplex's vertices, which does not
+            depend on the number of ranks, and not in the sorted frame.
+
+    Attributes:
+        tape: The expression's scalar operations.
+        outputs: The node of each of its entries.
     """
 
-    def __init__(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh, points: np.ndarray) -> None:
-        # UFL may reduce an expression to literals, which DOLFINx cannot place on a mesh.
-        tied = expr + zero_like(expr, msh)
-        self._msh, self._compiled = msh, fem.Expression(tied, points, msh.comm, dtype=np.float64)
-        self._step = max(1, _VALUES_PER_CHUNK // (len(points) * self._compiled.value_size))
+    def __init__(self, expr: ufl.core.expr.Expr, cells: Simplices, native: bool = False) -> None:
+        self.cells = cells
+        self.tape, self.outputs, slots = lower(expr, cells.affine)
+        self._leaves = Leaves(cells, slots, native)
 
-    def chunks(self, cells: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-        """Slices of ``cells``, by default the owned ones, and values (chunk, points, *shape)."""
-        if cells is None:
-            cells = np.arange(self._msh.topology.index_map(self._msh.topology.dim).size_local)
-        for start in range(0, len(cells), self._step):
-            chunk = slice(start, min(start + self._step, len(cells)))
-            yield chunk, self._compiled.eval(self._msh, cells[chunk].astype(np.int32))
+    def at(
+        self, rows: np.ndarray | slice, points: np.ndarray, opposite: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The values (rows, Q, *shape) at points (Q, d) or (rows, Q, d).
+
+        A ``FacetNormal`` is that of the facet ``opposite`` a vertex (rows,), by default of the one
+        that holds all the row's points.
+        """
+        values = self.nodes_at(self.outputs.ravel().tolist(), rows, points, opposite)
+        return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *self.outputs.shape)
+
+    def chunks(
+        self, points: np.ndarray, rows: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Slices of ``rows``, by default all, and the values there at points (Q, d)."""
+        count = len(self.cells.order if rows is None else rows)
+        for chunk in slices(count, _VALUES_PER_BATCH // len(points)):
+            yield chunk, self.at(chunk if rows is None else rows[chunk], points)
+
+    def nodes_at(
+        self,
+        nodes: Sequence[int],
+        rows: np.ndarray | slice,
+        points: np.ndarray,
+        opposite: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The values (nodes, rows, Q) of some of the tape's nodes."""
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(len(self.cells.order)))
+        result = np.empty((len(nodes), len(rows), points.shape[-2]))
+        if not result.size:
+            return result
+        tape, prepare = self.tape, self._leaves.batch(rows, points, opposite)
+        needed = tape.needed(nodes)
+        last_use = {operand: i for i in needed for operand in tape.nodes[i].operands}
+        kept, steps = set(nodes), []
+        for i in needed:
+            kind, operands, _ = node = tape.nodes[i]
+            spent = {a for a in operands if last_use[a] == i} - kept
+            action = OPERATIONS[kind] if operands else prepare(node, tape.degrees[i])
+            steps.append((i, action, operands, spent))
+        # Branches that are not taken may well be infinite; callers check what they get.
+        with np.errstate(all="ignore"):
+            for chunk in slices(len(rows), _VALUES_PER_CHUNK // points.shape[-2]):
+                values: dict[int, Any] = {}
+                for i, action, operands, spent in steps:
+                    values[i] = (
+                        action(*[values[a] for a in operands]) if operands else action(chunk)
+                    )
+                    for a in spent:
+                        del values[a]
+                for place, i in enumerate(nodes):
+                    result[place, chunk] = values[i]
+        return result
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """Consecutive slices that cover a range, each at least one long."""
+    step = max(1, step)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def zero_like(expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:
@@ -76,15 +146,14 @@ def complete_degree(element: ufl.AbstractFiniteElement) -> int:
     return sum(bool(inside[: num_modes(dim, j)].all()) for j in range(top + 1)) - 1
 
 
-def polynomial_degree(expr: ufl.core.expr.Expr) -> int | None:
-    """A bound on the degree of ``expr`` on each cell, or ``None`` if it may be no polynomial."""
-    lowered = apply_algebra_lowering(expr)
-    if not all(is_polynomial(c.ufl_element()) for c in extract_coefficients(lowered)):
-        return None
-    constant = cellwise_constants(lowered)
-    if all(_keeps_polynomials(node, constant) for node in unique_pre_traversal(lowered)):
-        return int(estimate_total_polynomial_degree(lowered))
-    return None
+def polynomial_degree(expr: ufl.core.expr.Expr, cells: Simplices | None = None) -> int | None:
+    """A bound on the degree of ``expr`` on each cell, or ``None`` if it may be no polynomial.
+
+    Without ``cells``, they are taken to be affine.
+    """
+    tape, outputs, _ = lower(expr, cells is None or cells.affine)
+    degree = max(tape.degrees[i] for i in outputs.ravel())
+    return int(degree) if np.isfinite(degree) else None
 
 
 def cellwise_constants(expr: ufl.core.expr.Expr) -> set[ufl.core.expr.Expr]:
@@ -100,28 +169,3 @@ def cellwise_constants(expr: ufl.core.expr.Expr) -> set[ufl.core.expr.Expr]:
         if constant:
             found.add(node)
     return found
-
-
-def _keeps_polynomials(node: ufl.core.expr.Expr, constant: set[ufl.core.expr.Expr]) -> bool:
-    kinds = ufl.classes
-    if isinstance(node, kinds.Power):
-        exponent = node.ufl_operands[1]
-        if isinstance(exponent, kinds.IntValue) and int(exponent) >= 0:
-            return True
-    elif isinstance(node, kinds.Division):
-        return node.ufl_operands[1] in constant
-    elif isinstance(
-        node,
-        kinds.Terminal
-        | kinds.Sum
-        | kinds.Product
-        | kinds.Indexed
-        | kinds.IndexSum
-        | kinds.ListTensor
-        | kinds.ComponentTensor
-        | kinds.Derivative
-        | kinds.Variable
-        | kinds.Conj,
-    ):
-        return True
-    return node in constant

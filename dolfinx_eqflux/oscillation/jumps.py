@@ -31,7 +31,7 @@ def jump_norms(cells: Simplices, expr: Expr, degree: int, rule: int) -> np.ndarr
     which = np.searchsorted(orders @ digits, cells.order[:, others] @ digits)
 
     traces = np.empty((*cells.facets.shape, len(points), dim - 1))
-    for chunk, values in Sampler(expr, cells.msh, placed.reshape(-1, dim)).chunks():
+    for chunk, values in Sampler(expr, cells, native=True).chunks(placed.reshape(-1, dim)):
         values = values.reshape(len(values), len(orders), len(points), dim)
         values = values[np.arange(len(values))[:, None], which[chunk]]
         corners = cells.coordinates[chunk][:, others]

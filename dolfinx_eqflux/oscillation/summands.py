@@ -147,7 +147,7 @@ def _probe(problem: Problem, probes: Expr, guards: np.ndarray) -> np.ndarray:
     points = np.vstack([inner, lattice(dim, 4)])
     fit = legendre(degree, points).T @ (legendre(degree, inner) * weights)
     failed, misfit, size = worst = np.zeros((3, len(guards)))
-    for _, values in Sampler(probes, problem.msh, points).chunks():
+    for _, values in Sampler(probes, problem.cells, native=True).chunks(points):
         finite = np.isfinite(values)
         values = np.where(finite, values, 0.0)
         low, high = values.min(axis=1), values.max(axis=1)

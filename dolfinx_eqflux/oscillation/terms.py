@@ -88,7 +88,7 @@ def _robust_terms(
     rough = parts.pop(Regularity.ROUGH, None)
     # Rows: the term by the finer rule, and its change from the coarser.
     total = np.zeros((2, len(problem.cells.determinants)))
-    zero = zero_like(problem.f, problem.msh)
+    zero = zero_like(problem.f, problem.cells.source)
     smooth = sum(parts.values(), zero)
     if parts:
         total += terms.cell(smooth, constants)
@@ -190,7 +190,7 @@ class _Terms:
         self, norms: Callable[..., np.ndarray], expr: Expr, degree: int
     ) -> np.ndarray:
         """The norms over nu by the finer rule, and their change from the coarser: (2, n)."""
-        exact = polynomial_degree(expr)
+        exact = polynomial_degree(expr, self.cells)
         if exact is not None and exact <= degree:
             return np.zeros((2, len(self.maps)))
         # The caller handles values that are not finite.

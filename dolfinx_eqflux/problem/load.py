@@ -67,7 +67,7 @@ def project_load(
 ) -> Load:
     """Project the data. Collective."""
     cells, data, nu = boundary.cells, boundary.traction, equation.nu
-    force_degree = polynomial_degree(f)
+    force_degree = polynomial_degree(f, cells)
     rule = _force_rule(f, force_degree, order, requested)
     cut = _cut_cells(cells, f, order, rule)
     force = project(cells, f, order, rule, cut) / nu

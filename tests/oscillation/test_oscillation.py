@@ -60,7 +60,7 @@ def dual_norm(problem, lengths):
     corners = problem.msh.geometry.x[:, :dim][problem.msh.geometry.dofmaps[0]]
     edges = corners[:, 1:] - corners[:, :1]
     x = (corners[:, :1] + points @ edges) / lengths
-    f = np.concatenate([values for _, values in Sampler(problem.f, problem.msh, points).chunks()])
+    f = Sampler(problem.f, problem.cells, native=True).at(slice(None), points)
     moments = basis * weights
     t = np.polynomial.Polynomial([0, 1])
     bubbles = [(t - t**2) ** 2 * (2 * t - 1) ** j for j in range(count)]
