@@ -21,7 +21,7 @@ from dolfinx_eqflux.private import RenamedElement
 
 __all__ = ["HIGHEST_ORDER", "stress_element"]
 
-HIGHEST_ORDER = {"triangle": 4, "tetrahedron": 3}
+HIGHEST_ORDER = {"triangle": 8, "tetrahedron": 5}
 _ROTATIONS = {
     2: np.array([[0.0, -1.0], [1.0, 0.0]]),
     3: 1 / 3 + np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]) / np.sqrt(3),
@@ -37,7 +37,7 @@ def stress_element(cell: str | basix.CellType | ufl.Cell, degree: int) -> ufl.Ab
 
     Args:
         cell: A triangle or tetrahedron, as a name, a Basix cell type or a UFL cell.
-        degree: 1 to 4 on triangles, 1 to 3 on tetrahedra.
+        degree: 1 to 8 on triangles, 1 to 5 on tetrahedra.
 
     Returns:
         An element for ``fem.functionspace`` and ``basix.ufl.mixed_element``.

@@ -1,10 +1,11 @@
 """Derives the oscillation constants by Rayleigh-Ritz on the regular simplex of unit edge.
 
 One code serves both dimensions, since the potential e of w = v - I_RT v is held as a skew matrix
-A with div A = w and facet trace t = A n. See docs/oscillation.md.
+A with div A = w and facet trace t = A n. See docs/constants.md.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,13 +18,34 @@ from dolfinx_eqflux.elements.polynomials import (
     regular_jacobian,
     vertices,
 )
-from dolfinx_eqflux.oscillation.constants import Constants
+from dolfinx_eqflux.oscillation.ritz_values import Constants
 
-__all__ = ["derive_constants"]
+__all__ = ["Functionals", "derive_constants", "reference_functionals"]
 
 
-def derive_constants(dim: int, order: int, degree: int) -> Constants:
-    """The constants over divergence-free v of a degree above ``order``, without a margin."""
+class Functionals(NamedTuple):
+    """What the constants measure, as matrices in orthonormal bases on the regular simplex.
+
+    Attributes:
+        fields: (d, modes, fields), divergence-free v of zero mean, with orthonormal gradients.
+        operators: From those to e, to e's tangential trace, and to w: each (rows, fields).
+        derivatives: (d, lower modes, modes), the partial derivatives of a scalar.
+        trace: (rows, modes), from a scalar to what π_k leaves of it on one facet.
+    """
+
+    fields: np.ndarray
+    operators: tuple[np.ndarray, np.ndarray, np.ndarray]
+    derivatives: np.ndarray
+    trace: np.ndarray
+
+
+def derive_constants(functionals: Functionals) -> Constants:
+    """The constants against ‖∇v‖, without a margin."""
+    return Constants(*(float(np.linalg.norm(operator, 2)) for operator in functionals.operators))
+
+
+def reference_functionals(dim: int, order: int, degree: int) -> Functionals:
+    """The functionals of an order, on polynomials of a higher degree."""
     jacobian = regular_jacobian(dim)
     # The potential is one degree above v, and its test functions one more.
     cell = _Basis(jacobian, degree + 2)
@@ -65,8 +87,13 @@ def derive_constants(dim: int, order: int, degree: int) -> Constants:
     potential = linalg.lstsq(curl, load, cond=1e-10, lapack_driver="gelsy")[0]
     if np.linalg.norm(curl @ potential - load) > 1e-8 * np.linalg.norm(load):
         raise RuntimeError("The potential does not meet its constraints; lower the degree.")
-    operators = potential, np.vstack(potentials), w.reshape(-1, w.shape[2])
-    return Constants(*(float(np.linalg.norm(operator, 2)) for operator in operators))
+    size = num_modes(dim, degree)
+    return Functionals(
+        v[:, :size],
+        (potential, np.vstack(potentials), w[:, :size].reshape(-1, w.shape[2])),
+        cell.derivatives[:, : num_modes(dim, degree - 1), :size],
+        traces[0][num_modes(dim - 1, order) : num_modes(dim - 1, degree), :size],
+    )
 
 
 class _Basis:

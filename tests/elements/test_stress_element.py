@@ -66,6 +66,12 @@ def test_random_member_conforms(dim, degree, ghost_mode):
     assert space.dofmap.index_map.size_global == facets * on_facet + count * inside
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize(("dim", "degree"), [(2, 8), (3, 5)])
+def test_highest_degree_conforms(dim, degree):
+    test_random_member_conforms(dim, degree, mesh.GhostMode.none)
+
+
 def test_part_of_a_mixed_element_in_facet_integrals():
     msh = shuffled_mesh(COMM, 2, 3, 0, mesh.GhostMode.shared_facet)
     parts = [basix.ufl.element("P", "triangle", 1), stress_element("triangle", 1)]
@@ -93,8 +99,8 @@ def test_cell_may_be_given_in_three_ways():
     [
         ("quadrilateral", 1, ValueError, "quadrilateral"),
         (2, 1, TypeError, "cell"),
-        ("triangle", 0, ValueError, "1 to 4"),
-        ("tetrahedron", 4, ValueError, "1 to 3"),
+        ("triangle", 0, ValueError, "1 to 8"),
+        ("tetrahedron", 6, ValueError, "1 to 5"),
         ("triangle", 1.5, TypeError, "degree"),
     ],
 )
