@@ -11,7 +11,8 @@ from dolfinx import fem, mesh
 
 from dolfinx_eqflux.adaptivity.transfer import Route, cell_values, tags_by_cell, tags_from_cells
 from dolfinx_eqflux.cells.functions import cell_function
-from dolfinx_eqflux.cells.geometry import check_mesh
+from dolfinx_eqflux.cells.geometry import SIMPLICES, check_mesh
+from dolfinx_eqflux.cells.maps import CellMaps
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.compat import geometry_dofmap
 
@@ -22,13 +23,13 @@ def barycentric_refine(msh: mesh.Mesh) -> mesh.Mesh:
     """Split each triangle into three, or each tetrahedron into four, at its barycentre.
 
     Args:
-        msh: The macro mesh.
+        msh: The macro mesh, of straight triangles or tetrahedra.
 
     Returns:
         The split mesh, on which the Scott-Vogelius pair is stable. It is partitioned anew, with
         ghost cells across facets.
     """
-    check_mesh(msh)
+    _check_macro_mesh(msh)
     dim, comm = msh.topology.dim, msh.comm
     corners = _corners(msh)
     node_map = msh.geometry.index_map()
@@ -84,6 +85,19 @@ def macro_indicators(msh: mesh.Mesh, indicators: fem.Function) -> fem.Function:
     return cell_function(msh, means, indicators.name)
 
 
+def _check_macro_mesh(msh: mesh.Mesh) -> None:
+    check_mesh(msh)
+    if (cell := msh.topology.cell_name()) not in SIMPLICES:
+        raise NotImplementedError(
+            f"msh has {cell} cells, which have no barycentric split; use triangles or tetrahedra."
+        )
+    if msh.comm.allreduce(int(CellMaps(msh).bulged.sum())):
+        raise NotImplementedError(
+            "msh has curved cells, which the barycentric split would straighten; use a "
+            "first-order geometry."
+        )
+
+
 def _corners(msh: mesh.Mesh) -> np.ndarray:
     """The vertex coordinates of the owned cells, of shape (cells, dim + 1, dim)."""
     dim = msh.topology.dim
@@ -93,7 +107,7 @@ def _corners(msh: mesh.Mesh) -> np.ndarray:
 
 def _route_to_children(msh: mesh.Mesh, split: mesh.Mesh, name: str) -> Route:
     """The route from the children of owned macro cells to the owned cells of a true split."""
-    check_mesh(msh)
+    _check_macro_mesh(msh)
     if not isinstance(split, mesh.Mesh):
         raise TypeError(f"{name} must be a DOLFINx mesh, not a {type(split).__name__}.")
     message = f"{name} is not the split of msh; make it with barycentric_refine(msh)."

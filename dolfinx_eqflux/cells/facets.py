@@ -14,7 +14,7 @@ from dolfinx_eqflux.elements.polynomials import (
 __all__ = ["Facets"]
 
 # What is left of a cell's displacement on a straight facet, relative to the cell's size.
-_TRACE_ROUND_OFF = 1e-14
+_TRACE_ROUND_OFF = 1e-13
 
 
 class Facets:
@@ -70,7 +70,7 @@ class Facets:
         return fluxes
 
     def areas(self, points: np.ndarray) -> np.ndarray:
-        """The true outward normal times the true surface element (F, Q, d), at points (Q, d - 1)."""
+        """The true outward normal times the surface element (F, Q, d), at points (Q, d - 1)."""
         areas = np.repeat((self.normals * self.determinants[:, None])[:, None], len(points), axis=1)
         if self.curved.any():
             areas[self.curved] = self._curved_areas(points)

@@ -1,8 +1,4 @@
-"""A rank's own cells, each with its vertices in ascending global order.
-
-In this sorted frame two neighbours parametrise their common facet alike, on any rank, so no
-polynomial ever needs reorienting.
-"""
+"""A rank's own cells as straight simplices in the sorted frame, and their true shapes."""
 
 import copy
 import itertools
@@ -12,54 +8,39 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la, mesh
+from dolfinx import fem, mesh
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.cells.pieces import Pieces
+from dolfinx_eqflux.cells.connections import Connections, other_vertices
+from dolfinx_eqflux.cells.folds import adjugates
+from dolfinx_eqflux.cells.tiling import tile
 from dolfinx_eqflux.compat import geometry_dofmap
-from dolfinx_eqflux.elements.polynomials import (
-    normals,
-    reordered_bases,
-    vertices,
-)
+from dolfinx_eqflux.elements.polynomials import legendre, normals, reordered_bases, vertices
 
 __all__ = ["Simplices", "adjugates", "other_vertices"]
 
 
-def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Adjugates (n, d, d) and determinants (n,), several times faster than by LAPACK."""
-    if matrices.shape[1] == 2:
-        adjugate = matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
-    else:
-        columns = matrices.transpose(0, 2, 1)
-        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
-    return np.ascontiguousarray(adjugate), (adjugate[:, 0] * matrices[:, :, 0]).sum(axis=1)
+class Simplices(Connections):
+    """Simplices that tile the owned cells of a mesh. Making them is collective.
 
+    ``msh`` is the user's mesh if that has straight simplices and no pinch. Otherwise it is a mesh
+    of the straight simplices, on the same ranks and with numbers of its own.
 
-def other_vertices(dim: int) -> np.ndarray:
-    """The vertices (d + 1, d) of the facet opposite each vertex."""
-    return np.array([np.delete(np.arange(dim + 1), i) for i in range(dim + 1)])
-
-
-class Simplices:
-    """The owned cells of a mesh; row i is DOLFINx's cell i.
+    Args:
+        source: A mesh that ``check_mesh`` accepts.
+        part: Whether cells that meet only at a vertex or along an edge get their own. If not,
+            each simplex of ``source`` keeps its row and its cell-local vertex numbers.
 
     Attributes:
         source: The user's mesh, on which all data are given.
-        msh: The mesh of simplices, whose index maps carry the exchanges between ranks.
-        parents: (n,), the cell of ``source`` that each lies in.
-        order: (n, d + 1), DOLFINx's cell-local number of each sorted vertex.
-        local_vertices: (n, d + 1), the rank's own vertex numbers.
-        vertices: (n, d + 1), global vertex numbers, ascending.
+        parents: (n,), the cell of ``source`` that each lies in, ascending.
         coordinates: (n, d + 1, d).
         jacobians: (n, d, d), with columns x_i - x_0.
         inverses: (n, d, d).
         determinants: (n,), the absolute values.
         volumes: (n,).
         diameters: (n,).
-        facets: (n, d + 1), the rank's own number of the facet opposite each vertex.
-        exterior: (n, d + 1), whether that facet is on the boundary.
-        parent_facets: (n, d + 1), the rank's own facet of ``source`` that it lies in, or -1.
+        parent_facets: (n, d + 1), the rank's own facet of ``source`` that each lies in, or -1.
         affine: Whether every cell of ``source`` is an affine image of its reference cell.
         curved: The rows, ascending, whose true shape is not the straight simplex.
         has_curved: Whether any rank has one.
@@ -68,33 +49,22 @@ class Simplices:
             is continuous and vanishes at the vertices. All other arrays ignore it.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
-        topology = msh.topology
-        self.msh = self.source = msh
-        self.dim = dim = topology.dim
-        count = topology.index_map(dim).size_local
-        self.parents = np.arange(count, dtype=np.int32)
-        topology.create_connectivity(dim - 1, dim)
-        topology.create_connectivity(dim, dim - 1)
-
-        def of_cells(entity_dim: int) -> np.ndarray:
-            return topology.connectivity(dim, entity_dim).array.reshape(-1, dim + 1)[:count]
-
-        numbers = topology.index_map(0).local_to_global(of_cells(0).ravel()).reshape(-1, dim + 1)
-        self.order = np.argsort(numbers, axis=1)
-        self.vertices = np.take_along_axis(numbers, self.order, 1)
-        self.local_vertices = np.take_along_axis(of_cells(0), self.order, 1)
-        nodes = np.take_along_axis(geometry_dofmap(msh)[:count], self.order, 1)
-        self._place(msh.geometry.x[:, :dim][nodes])
-
-        facet_map = topology.index_map(dim - 1)
-        exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
-        exterior[mesh.exterior_facet_indices(topology)] = True
-        self.facets = np.take_along_axis(of_cells(dim - 1), self.order, 1)
-        self.exterior = exterior[self.facets]
-        self.parent_facets, self.affine = self.facets, True
-        self.curved, self.has_curved, self.geometry_degree = np.zeros(0, dtype=np.intp), False, 1
-        self.displacement = np.zeros((0, dim + 1, dim))
+    def __init__(self, source: mesh.Mesh, part: bool = True) -> None:
+        self.source, self._tiling = source, tile(source, part)
+        super().__init__(source if self._tiling is None else self._tiling.msh)
+        count, dim = len(self.order), self.dim
+        if (tiling := self._tiling) is None:
+            nodes = np.take_along_axis(geometry_dofmap(source)[:count], self.order, 1)
+            self._place(source.geometry.x[:, :dim][nodes])
+            self.parents, self.parent_facets = np.arange(count, dtype=np.int32), self.facets
+            self.affine, self.has_curved, self.geometry_degree = True, False, 1
+            self.curved, self.displacement = np.zeros(0, dtype=np.intp), np.zeros((0, dim + 1, dim))
+        else:
+            self._place(tiling.coordinates)
+            self.parents, self.parent_facets = tiling.parents, tiling.parent_facets
+            self.affine, self.has_curved = tiling.affine, tiling.has_curved
+            self.geometry_degree = tiling.geometry_degree
+            self.curved, self.displacement = tiling.curved, tiling.displacement
 
         self.orders = np.array(list(itertools.permutations(range(dim + 1))))
         digits = (dim + 1) ** np.arange(dim, -1, -1)
@@ -120,19 +90,14 @@ class Simplices:
 
     @cached_property
     def box(self) -> np.ndarray:
-        """The lower and the upper corner (2, d) of the whole mesh. First use is collective."""
-        points = np.ascontiguousarray(self.msh.geometry.x[:, : self.dim].T)
+        """The corners (2, d) of a box that holds the whole domain. First use is collective."""
+        points = self.source.geometry.x[:, : self.dim]
+        if self._tiling is not None:
+            points = np.vstack([points, self._tiling.hull])
+        points = np.ascontiguousarray(points.T)
         box = np.array([(sign * points).max(axis=1, initial=-np.inf) for sign in (-1, 1)])
         self.msh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
         return box * [[-1], [1]]
-
-    @cached_property
-    def pieces(self) -> Pieces:
-        """The parts that facets connect. First use is collective."""
-        facet_map = self.msh.topology.index_map(self.dim - 1)
-        cut = (np.bincount(self.facets.ravel())[self.facets] == 1) & ~self.exterior
-        numbers = facet_map.local_to_global(self.facets.ravel()).reshape(self.facets.shape)
-        return Pieces(self.msh.comm, numbers, cut)
 
     @property
     def extent(self) -> float:
@@ -149,35 +114,37 @@ class Simplices:
         """Outward normals (cells, d + 1, d), of length |F| over the reference facet's."""
         return normals(self.dim) @ self.inverses[cells] * self.determinants[cells, None, None]
 
+    def displaced(self, rows: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
+        """F less the affine map (rows, Q, d), at points (Q, d) or (rows, Q, d)."""
+        rows = _indices(rows, len(self.order))
+        result = np.zeros((len(rows), *points.shape[-2:]))
+        chosen = np.isin(rows, self.curved)
+        if chosen.any() and result.size:
+            points = points[chosen] if points.ndim == 3 else points
+            basis = legendre(self.geometry_degree, points.reshape(-1, self.dim)).T
+            coefficients = self.displacement[self.curved.searchsorted(rows[chosen])]
+            result[chosen] = basis.reshape(*points.shape[:-1], -1) @ coefficients
+        return result
+
     def locate(self, rows: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
         """From points (Q, d) or (rows, Q, d) in the sorted frame to the parents': (rows, Q, d)."""
-        corners = vertices(self.dim)[self.order[rows]]
-        return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
+        if (tiling := self._tiling) is None:
+            return _affine(vertices(self.dim)[self.order[rows]], points)
+        located = _affine(tiling.corners[rows], points)
+        if tiling.inverse is not None:
+            bent = tiling.bent[rows]
+            chosen = slice(None) if bent.all() else bent
+            rows = _indices(rows, len(self.order))[chosen]
+            points, parents = points[chosen] if points.ndim == 3 else points, self.parents[rows]
+            offsets = _affine(tiling.coordinates[rows] - tiling.inverse.origins[parents], points)
+            if len(self.curved):
+                offsets += self.displaced(rows, points)
+            located[chosen] = tiling.inverse(parents, offsets, located[chosen])
+        return located
 
     def to_parents(self, norms: np.ndarray) -> np.ndarray:
         """From cell norms (n,) to those on the owned cells of ``source``."""
         return np.sqrt(np.bincount(self.parents, norms**2))
-
-    def entity_vector(self, dim: int, width: int) -> la.Vector:
-        """Zeros, ``width`` for each of the rank's entities of a dimension."""
-        return la.vector(self.msh.topology.index_map(dim), int(width))
-
-    @staticmethod
-    def share(vector: la.Vector) -> None:
-        """Give each rank the sum of all ranks' values."""
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-
-    def sums(self, dim: int, entities: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Add values (*entities.shape, ...) up by entity, over all ranks: (local entities, ...)."""
-        shape = values.shape[entities.ndim :]
-        vector = self.entity_vector(dim, width := math.prod(shape))
-        rows = vector.array.reshape(-1, width)
-        indices = entities.ravel().astype(np.intp)
-        for column, weights in enumerate(values.reshape(-1, width).T):
-            rows[:, column] = np.bincount(indices, weights, len(rows))
-        self.share(vector)
-        return rows.reshape(-1, *shape).copy()
 
     def jumps(self, values: np.ndarray) -> np.ndarray:
         """The jumps, up to sign, of values on each cell's facets (n, d + 1, ...); zero outside."""
@@ -205,3 +172,13 @@ class Simplices:
         """The cell-wise L² norms (n,) of the field with these Legendre coefficients."""
         flat = coefficients.reshape(len(coefficients), int(np.prod(coefficients.shape[1:])))
         return np.sqrt(self.determinants * np.einsum("ni,ni->n", flat, flat))
+
+
+def _affine(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
+
+
+def _indices(rows: np.ndarray | slice, count: int) -> np.ndarray:
+    if isinstance(rows, slice):
+        return np.arange(*rows.indices(count))
+    return np.flatnonzero(rows) if rows.dtype == bool else rows

@@ -1,11 +1,10 @@
 """Equispaced nodes on the boundaries of the cells that touch the domain's boundary."""
 
-import basix
 import numpy as np
 
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.elements.polynomials import boundary_nodes, legendre, simplex
+from dolfinx_eqflux.elements.polynomials import boundary_nodes, legendre
 
 __all__ = ["Skeleton"]
 
@@ -37,7 +36,8 @@ class Skeleton:
         if dim == 3 and degree > 1:
             nodes = np.flatnonzero(support == 2)
             tails, heads = np.nonzero(weights[nodes])[1].reshape(-1, 2).T
-            self._shared.append((1, nodes, self._edges(tails, heads), weights[nodes, tails] - 1))
+            edges = cells.edges(self.near, tails, heads)
+            self._shared.append((1, nodes, edges, weights[nodes, tails] - 1))
 
     def total(self, facets: Facets, values: np.ndarray) -> np.ndarray:
         """Sum values at the facets' nodes (F, facet nodes, w) over all facets: (near, N, w)."""
@@ -74,14 +74,3 @@ class Skeleton:
         return np.reshape(self.near.searchsorted(facets.owners), (-1, 1)), self.on_facet[
             facets.corners
         ]
-
-    def _edges(self, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
-        """The rank's own numbers of the edges between pairs of sorted vertices: (near, pairs)."""
-        topology, order = self.cells.msh.topology, self.cells.order[self.near]
-        topology.create_entities(1)
-        topology.create_connectivity(3, 1)
-        local = np.zeros((4, 4), dtype=np.int64)
-        for number, (a, b) in enumerate(basix.topology(simplex(3))[1]):
-            local[a, b] = local[b, a] = number
-        edges = topology.connectivity(3, 1).array.reshape(-1, 6)[self.near]
-        return np.take_along_axis(edges, local[order[:, tails], order[:, heads]], axis=1)

@@ -1,0 +1,122 @@
+"""Newton's method for the inverse of the maps of quadrilaterals and hexahedra."""
+
+import itertools
+
+import numba
+import numpy as np
+
+from dolfinx_eqflux.cells.maps import CellMaps
+
+__all__ = ["InverseMaps"]
+
+# Convergence is quadratic, so that the error after a step this short is round-off.
+_LAST_STEP = 1e-8
+_STEPS = 60
+# The first steps are held in the cell, where the Jacobian is known not to vanish.
+_HELD_STEPS = 4
+_kernel = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+class InverseMaps:
+    """The maps as polynomials in ξ - 1/2, measured from each cell's first vertex."""
+
+    def __init__(self, maps: CellMaps) -> None:
+        (count, _, dim), size = maps.nodes.shape, maps.element.embedded_superdegree + 1
+        powers = np.array(list(itertools.product(range(size), repeat=dim)))
+        points = powers / (size - 1)
+        monomials = ((points[:, None] - 0.5) ** powers).prod(axis=2)
+        table = np.linalg.solve(monomials, maps.element.tabulate(0, points)[0, :, :, 0])
+        self.origins = maps.nodes[:, :1]
+        coefficients = np.ascontiguousarray((table @ (maps.nodes - self.origins)).mT)
+        self._coefficients = coefficients.reshape(count, dim, *[size] * dim)
+
+    def __call__(self, cells: np.ndarray, offsets: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        """The reference points (m, Q, d) of ``origins + offsets``; NaN where none is found."""
+        points = np.ascontiguousarray(guesses - 0.5)
+        solve = _invert_quadrilaterals if points.shape[2] == 2 else _invert_hexahedra
+        solve(self._coefficients[cells], np.ascontiguousarray(offsets), points)
+        return points + 0.5
+
+
+@_kernel
+def _invert_quadrilaterals(maps: np.ndarray, targets: np.ndarray, points: np.ndarray) -> None:
+    """Solve Σ maps[m, :, i, j] x^i y^j = targets[m, q] for points[m, q], which hold a guess."""
+    for m in range(len(points)):
+        first, second = maps[m, 0], maps[m, 1]
+        for q in range(points.shape[1]):
+            x, y = points[m, q, 0], points[m, q, 1]
+            points[m, q, 0] = np.nan
+            for step in range(_STEPS):
+                u, ux, uy = _horner_2d(first, x, y)
+                v, vx, vy = _horner_2d(second, x, y)
+                u, v, scale = u - targets[m, q, 0], v - targets[m, q, 1], 1 / (ux * vy - uy * vx)
+                dx, dy = (vy * u - uy * v) * scale, (ux * v - vx * u) * scale
+                x, y = x - dx, y - dy
+                if abs(dx) + abs(dy) < _LAST_STEP:
+                    points[m, q, 0], points[m, q, 1] = x, y
+                    break
+                if step < _HELD_STEPS:
+                    x, y = _held(x), _held(y)
+
+
+@_kernel
+def _invert_hexahedra(maps: np.ndarray, targets: np.ndarray, points: np.ndarray) -> None:
+    """The same for Σ maps[m, :, i, j, k] x^i y^j z^k."""
+    for m in range(len(points)):
+        first, second, third = maps[m, 0], maps[m, 1], maps[m, 2]
+        for q in range(points.shape[1]):
+            x, y, z = points[m, q, 0], points[m, q, 1], points[m, q, 2]
+            points[m, q, 0] = np.nan
+            for step in range(_STEPS):
+                u, ux, uy, uz = _horner_3d(first, x, y, z)
+                v, vx, vy, vz = _horner_3d(second, x, y, z)
+                w, wx, wy, wz = _horner_3d(third, x, y, z)
+                u, v, w = u - targets[m, q, 0], v - targets[m, q, 1], w - targets[m, q, 2]
+                scale = 1 / _determinant(ux, vx, wx, uy, vy, wy, uz, vz, wz)
+                dx = _determinant(u, v, w, uy, vy, wy, uz, vz, wz) * scale
+                dy = _determinant(ux, vx, wx, u, v, w, uz, vz, wz) * scale
+                dz = _determinant(ux, vx, wx, uy, vy, wy, u, v, w) * scale
+                x, y, z = x - dx, y - dy, z - dz
+                if abs(dx) + abs(dy) + abs(dz) < _LAST_STEP:
+                    points[m, q, 0], points[m, q, 1], points[m, q, 2] = x, y, z
+                    break
+                if step < _HELD_STEPS:
+                    x, y, z = _held(x), _held(y), _held(z)
+
+
+@_kernel
+def _held(x: float) -> float:
+    return min(max(x, -0.5), 0.5)
+
+
+@_kernel
+def _determinant(
+    a: float, b: float, c: float, d: float, e: float, f: float, g: float, h: float, i: float
+) -> float:
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
+
+
+@_kernel
+def _horner_2d(c: np.ndarray, x: float, y: float) -> tuple[float, float, float]:
+    """Σ c[i, j] x^i y^j, and its derivatives."""
+    if len(c) == 2:
+        slope = c[1, 0] + c[1, 1] * y
+        return c[0, 0] + c[0, 1] * y + slope * x, slope, c[0, 1] + c[1, 1] * x
+    value = by_x = by_y = 0.0
+    for i in range(len(c) - 1, -1, -1):
+        row = row_by_y = 0.0
+        for j in range(len(c) - 1, -1, -1):
+            row, row_by_y = row * y + c[i, j], row_by_y * y + row
+        value, by_x, by_y = value * x + row, by_x * x + value, by_y * x + row_by_y
+    return value, by_x, by_y
+
+
+@_kernel
+def _horner_3d(c: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float, float]:
+    """Σ c[i, j, k] x^i y^j z^k, and its derivatives."""
+    value = by_x = by_y = by_z = 0.0
+    for i in range(len(c) - 1, -1, -1):
+        layer, layer_by_y, layer_by_z = _horner_2d(c[i], y, z)
+        value, by_x = value * x + layer, by_x * x + value
+        by_y, by_z = by_y * x + layer_by_y, by_z * x + layer_by_z
+    return value, by_x, by_y, by_z
