@@ -22,6 +22,7 @@ _UPWARDS = (1.0, 0.7548776662466927, 0.5698402909980532)
 _DIAGONALS = np.array([[[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [1, 2, 3]]])
 # The second diagonal must be this much better, so that round-off does not choose on a rectangle.
 _BETTER = 1 + 1e-6
+_TAG = 7413
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Split:
 
 def heights(points: np.ndarray) -> np.ndarray:
     """Numbers (...,) by which to order points (..., d), whatever the partition."""
-    return sum(points[..., axis] * _UPWARDS[axis] for axis in range(points.shape[-1]))
+    return (points * _UPWARDS[: points.shape[-1]]).sum(axis=-1)
 
 
 def split_cells(msh: mesh.Mesh, maps: CellMaps) -> Split:
@@ -133,7 +134,5 @@ def _number_vertices(comm: MPI.Comm, labels: np.ndarray) -> tuple[common.IndexMa
     start = comm.scan(int(mine.sum())) - int(mine.sum())
     numbers = greatest(np.where(mine, start + local.astype(np.int64), -1))
     sources = owners[~mine].astype(np.int32)
-    targets = np.flatnonzero(comm.alltoall(np.isin(np.arange(comm.size), sources).tolist()))
-    neighbours = [targets.astype(np.int32), np.unique(sources)]
-    index_map = common.IndexMap(comm, int(mine.sum()), neighbours, numbers[~mine], sources)
+    index_map = common.IndexMap(comm, int(mine.sum()), numbers[~mine], sources, _TAG)
     return index_map, local[positions].reshape(labels.shape)
