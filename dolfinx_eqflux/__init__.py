@@ -21,13 +21,14 @@ from dolfinx_eqflux.adaptivity.refinement import refine
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.least_stress import least_stress
 from dolfinx_eqflux.estimate import estimate_error
-from dolfinx_eqflux.problem.conditions import Dirichlet, Slip, Traction
+from dolfinx_eqflux.problem.conditions import Dirichlet, Pressure, Slip, Traction
 from dolfinx_eqflux.result import ErrorEstimate
 from dolfinx_eqflux.stokes.solve import solve_stokes
 
 __all__ = [
     "Dirichlet",
     "ErrorEstimate",
+    "Pressure",
     "Slip",
     "Traction",
     "barycentric_refine",

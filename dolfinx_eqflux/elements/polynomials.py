@@ -5,13 +5,16 @@ The basis is hierarchical: its first ``num_modes(dim, j)`` members span P_j.
 
 import itertools
 import math
+from functools import cache
 
 import basix
 import numpy as np
 
 __all__ = [
     "boundary_nodes",
+    "children",
     "constant_mode",
+    "degree_of",
     "derivatives",
     "facet_points",
     "hat_coefficients",
@@ -46,6 +49,12 @@ def regular_jacobian(dim: int) -> np.ndarray:
     return np.linalg.cholesky((1 + np.eye(dim)) / 2).T
 
 
+def children(dim: int) -> np.ndarray:
+    """The barycentric split (d + 1, d + 1, d). Child i has the barycentre in place of vertex i."""
+    corners = vertices(dim)
+    return np.where(np.eye(dim + 1, dtype=bool)[..., None], corners.mean(axis=0), corners)
+
+
 def normals(dim: int) -> np.ndarray:
     """The outward normals (d + 1, d), of length |F| over the reference facet's."""
     return np.vstack([np.ones(dim), -np.eye(dim)])
@@ -61,6 +70,7 @@ def lattice(dim: int, degree: int) -> np.ndarray:
     return basix.create_lattice(simplex(dim), degree, basix.LatticeType.equispaced, True)
 
 
+@cache
 def boundary_nodes(dim: int, degree: int) -> np.ndarray:
     """Those on the cell's boundary, as integer weights (nodes, d + 1) in lexicographic order."""
     weights = itertools.product(range(degree + 1), repeat=dim + 1)
@@ -75,6 +85,11 @@ def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 def num_modes(dim: int, degree: int) -> int:
     """The dimension of P_degree; zero for degree -1."""
     return math.comb(dim + degree, dim)
+
+
+def degree_of(dim: int, modes: int) -> int:
+    """The inverse of ``num_modes``."""
+    return next(j for j in itertools.count() if num_modes(dim, j) >= modes)
 
 
 def constant_mode(dim: int) -> float:
@@ -123,6 +138,7 @@ def hat_coefficients(dim: int) -> np.ndarray:
     return np.linalg.inv(legendre(1, vertices(dim)))
 
 
+@cache
 def derivatives(dim: int, degree: int) -> np.ndarray:
     """The partial derivatives as matrices: (d, modes, modes)."""
     points, weights = quadrature(dim, 2 * degree)
@@ -138,6 +154,7 @@ def facet_points(points: np.ndarray) -> np.ndarray:
     return np.array([hats(points) @ np.delete(corners, i, axis=0) for i in range(len(corners))])
 
 
+@cache
 def traces(dim: int, degree: int) -> np.ndarray:
     """The restrictions to the facets as matrices: (d + 1, facet modes, modes)."""
     points, weights = quadrature(dim - 1, 2 * degree)

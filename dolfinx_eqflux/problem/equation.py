@@ -3,37 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
+import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.data_types import ScalarData
-from dolfinx_eqflux.problem.fields import as_viscosity
+from dolfinx_eqflux.problem.coefficients import Coefficient, as_coefficient, as_number
 
 __all__ = ["Coefficient", "Equation", "create_equation"]
-
-
-@dataclass(frozen=True)
-class Coefficient:
-    """A scalar coefficient over the mean viscosity ν̄.
-
-    Attributes:
-        expr: It in UFL, on the user's mesh.
-        means: (n,), its mean on each cell.
-        low: (n,), proven bounds from below,
-        high: (n,), and from above.
-        rough: (n,), the cells on which no quadrature of it can be trusted.
-        cellwise: Whether it is constant on every cell of every rank.
-        uniform: Whether it is one number.
-    """
-
-    expr: Expr
-    means: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    rough: np.ndarray
-    cellwise: bool
-    uniform: bool
 
 
 @dataclass(frozen=True)
@@ -54,9 +31,75 @@ class Equation:
     reaction: Coefficient | None = None
     density: float = 0.0
 
+    @property
+    def doubling(self) -> int:
+        """The c with (Dv, ∇v) = |Dv|²/c."""
+        return 2 if self.symmetric else 1
 
-def create_equation(cells: Simplices, nu: ScalarData) -> Equation:
+    @property
+    def extensions(self) -> list[str]:
+        """The arguments by which it differs from -νΔu with a constant ν, convection apart."""
+        present = {
+            "a varying nu": not self.viscosity.uniform,
+            "symmetric=True": self.symmetric,
+            "alpha": self.reaction is not None,
+        }
+        return [name for name, holds in present.items() if holds]
+
+    def strain(self, gradients: np.ndarray) -> np.ndarray:
+        """Du, from ∇u (..., d, d)."""
+        return gradients + gradients.mT if self.symmetric else gradients
+
+    def less_inertia(self, f: Expr, u: Expr) -> Expr:
+        """f - αu - ρ(u·∇)u: the force that the stress must balance."""
+        if self.reaction is not None:
+            f = f - self.reaction.given * u
+        if self.density:
+            f = f - self.viscosity.constant(self.density) * (ufl.grad(u) * u)
+        return f
+
+    def describe(self) -> list[str]:
+        """The equation and its coefficients, in two lines."""
+        viscous = "-div(ν (∇u + ∇uᵀ))" if self.symmetric else "-div(ν ∇u)"
+        terms, values = [viscous], [self.viscosity.describe("ν", self.nu)]
+        if self.reaction is not None:
+            terms.append("αu")
+            values.append(self.reaction.describe("α", self.nu))
+        if self.density:
+            terms.append("ρ(u·∇)u")
+            values.append(f"ρ = {self.density:.6g}")
+        return [" + ".join(terms) + " + ∇p = f, div u = 0", ", ".join(values)]
+
+
+def create_equation(
+    cells: Simplices,
+    nu: ScalarData,
+    symmetric: bool = False,
+    alpha: ScalarData | None = None,
+    convection: bool | ScalarData = False,
+) -> Equation:
     """Check the user's coefficients. Collective."""
-    ones = np.ones(len(cells.volumes))
-    unit = Coefficient(fem.Constant(cells.source, 1.0), ones, ones, ones, ones < 0, True, True)
-    return Equation(as_viscosity(nu, cells.msh.comm), unit)
+    if not isinstance(symmetric, bool | np.bool_):
+        raise TypeError(f"symmetric must be True or False, not {symmetric!r}.")
+    viscosity = as_coefficient("nu", nu, cells, positive=True)
+    mean, reaction = viscosity.mean, None
+    if alpha is not None:
+        drag = as_coefficient("alpha", alpha, cells, positive=False)
+        reaction = drag.over(mean) if drag.greatest > 0 else None
+    return Equation(
+        mean, viscosity.over(mean), bool(symmetric), reaction, _density(cells, convection)
+    )
+
+
+def _density(cells: Simplices, convection: bool | ScalarData) -> float:
+    if isinstance(convection, bool | np.bool_):
+        return float(convection)
+    density = as_number("convection", convection, cells.msh.comm)
+    if density is None:
+        raise NotImplementedError(
+            "convection must be True or a constant density. For a varying one, subtract "
+            "rho * grad(u_h) * u_h from f; the bound is then for that frozen force."
+        )
+    if density < 0:
+        raise ValueError(f"convection must be True, False or a positive density, not {density}.")
+    return density

@@ -1,41 +1,16 @@
-"""Checks of the viscosity, the force and the solution."""
+"""Checks of the data and of the solution."""
 
-import math
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_eqflux.cells.geometry import check_mesh
-from dolfinx_eqflux.cells.sampling import UNIFORM, is_polynomial
+from dolfinx_eqflux.cells.sampling import is_polynomial, zero_like
 from dolfinx_eqflux.checks import require
 
-__all__ = ["as_vector", "as_viscosity", "check_solution"]
-
-
-def as_viscosity(nu: Any, comm: MPI.Comm) -> float:
-    """The value of a positive number, a scalar ``Constant``, or an expression of those."""
-    value = nu.value if isinstance(nu, fem.Constant) else nu
-    if isinstance(value, ufl.core.expr.Expr):
-        if not all(isinstance(part, UNIFORM) for part in traverse_unique_terminals(value)):
-            raise NotImplementedError(
-                "nu must be a number or a Constant: a varying viscosity is not supported."
-            )
-        constants = ufl.algorithms.analysis.extract_constants(value)
-        value = value((), {constant: constant.value.tolist() for constant in constants})
-    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
-        raise TypeError(f"nu must be a real number or a scalar Constant, not {value!r}.")
-    require(comm, np.isfinite(value), "nu is not finite; pass a positive viscosity.")
-    least, greatest = (comm.allreduce(float(value), op=op) for op in (MPI.MIN, MPI.MAX))
-    if least <= 0:
-        raise ValueError(f"nu must be positive, not {least}.")
-    if not math.isclose(least, greatest, rel_tol=1e-14):
-        raise ValueError("nu differs between the ranks; pass the same viscosity on each.")
-    return greatest
+__all__ = ["as_vector", "check_solution", "checked_expression", "is_continuous"]
 
 
 def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) -> ufl.core.expr.Expr:
@@ -60,6 +35,13 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
         raise ValueError(f"{name} has shape {value.ufl_shape}; pass a vector of shape ({dim},).")
     if isinstance(value, ufl.classes.Zero):
         return fem.Constant(msh, np.zeros(dim))
+    return checked_expression(name, value, msh, on_facets)
+
+
+def checked_expression(
+    name: str, value: ufl.core.expr.Expr, msh: mesh.Mesh, on_facets: bool = False
+) -> ufl.core.expr.Expr:
+    """An expression of finite, real data on ``msh``. Collective."""
     if ufl.algorithms.extract_arguments(value):
         raise ValueError(f"{name} holds a test or trial function; pass the data alone.")
     if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
@@ -80,19 +62,19 @@ def as_vector(name: str, value: Any, msh: mesh.Mesh, on_facets: bool = False) ->
     if ufl.algorithms.analysis.extract_type(value, ufl.classes.Variable):
         # A variable's serial number enters FFCx's cache key, so each new mesh would compile.
         plain = ufl.algorithms.strip_variables(ufl.algorithms.expand_derivatives(value))
-        return as_vector(name, plain, msh, on_facets)
+        return plain + zero_like(plain, msh) if isinstance(plain, ufl.classes.Zero) else plain
     return value
 
 
-def _is_continuous(element: ufl.AbstractFiniteElement) -> bool:
+def is_continuous(element: ufl.AbstractFiniteElement) -> bool:
     """Whether an element is H¹-conforming."""
     if element.sub_elements:
-        return all(map(_is_continuous, element.sub_elements))
+        return all(map(is_continuous, element.sub_elements))
     return element.sobolev_space == ufl.H1 and not element.discontinuous
 
 
 def check_solution(u_h: Any, p_h: Any) -> None:
-    """Accept only a continuous velocity and a scalar pressure on one supported mesh."""
+    """Accept only a velocity and a scalar pressure on one supported mesh."""
     for name, field in (("u_h", u_h), ("p_h", p_h)):
         if not isinstance(field, fem.Function):
             raise TypeError(
@@ -104,14 +86,15 @@ def check_solution(u_h: Any, p_h: Any) -> None:
         raise ValueError("u_h and p_h are on different meshes; pass the fields of one solve.")
     check_mesh(msh)
     if u_h.ufl_shape != (msh.geometry.dim,) or p_h.ufl_shape != ():
+        if u_h.ufl_shape == () and p_h.ufl_shape == (msh.geometry.dim,):
+            raise ValueError(
+                "u_h is a scalar and p_h a vector, so they are swapped. If the pressure comes "
+                "first in your mixed space, swap the two: pass w.sub(1), w.sub(0)."
+            )
         raise ValueError(
             f"u_h must be a vector of shape ({msh.geometry.dim},) and p_h a scalar, but their "
-            f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. Are they swapped? For a mixed "
+            f"shapes are {u_h.ufl_shape} and {p_h.ufl_shape}. For a mixed "
             "solution w, pass the parts of w.split()."
-        )
-    if not _is_continuous(u_h.ufl_element()):
-        raise NotImplementedError(
-            "u_h is in a discontinuous space; pass a continuous (H1-conforming) velocity."
         )
     if not is_polynomial(u_h.ufl_element()):
         raise NotImplementedError(

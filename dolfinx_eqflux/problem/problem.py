@@ -11,12 +11,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_eqflux import tolerances
+from dolfinx_eqflux.cells.points import differentiate
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import complete_degree
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.data_types import ScalarData, VectorData
-from dolfinx_eqflux.elements.polynomials import constant_mode, derivatives, num_modes, padded
+from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
 from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.petsc import Solvers
@@ -24,25 +24,41 @@ from dolfinx_eqflux.problem.bcs import read_boundary
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.equation import Equation, create_equation
-from dolfinx_eqflux.problem.fields import as_vector, check_solution
+from dolfinx_eqflux.problem.fields import as_vector, check_solution, is_continuous
 from dolfinx_eqflux.problem.load import Load, project_load
 from dolfinx_eqflux.problem.motions import balance_load
+from dolfinx_eqflux.problem.scope import check_scope, judge_nonlinearity
 from dolfinx_eqflux.settings import Settings
 
 __all__ = ["Problem", "create_problem"]
 
+# By this many degrees, the rule for a velocity that is no polynomial exceeds the exact one.
+_EXTRA_DEGREE = 4
+
 
 @dataclass(frozen=True)
 class Problem:
-    """A discrete Stokes solution and its data. Arrays hold Legendre coefficients on ``cells``."""
+    """A discrete solution and its data. Arrays hold Legendre coefficients on ``cells``.
+
+    Attributes:
+        msh: The user's mesh.
+        given_force: The user's f.
+        f: That less αu_h and ρ(u_h·∇)u_h.
+        order: The degree k of the stress.
+        velocity_degree: That of ``velocity``.
+        projected: Whether u_h is no polynomial of that degree on some cell, so that ``velocity``
+            is only a target, and distances are measured from samples of u_h.
+    """
 
     msh: mesh.Mesh
     u_h: fem.Function
     p_h: fem.Function
+    given_force: ufl.core.expr.Expr
     f: ufl.core.expr.Expr
     equation: Equation
     order: int
     velocity_degree: int
+    projected: bool
     cells: Simplices
     boundary: Boundary
     load: Load
@@ -55,12 +71,10 @@ class Problem:
         """The mean viscosity."""
         return self.equation.nu
 
-    def at_order(self, order: int) -> "Problem":
-        """The same problem with a stress of another order. Collective."""
-        load = project_load(
-            self.boundary, self.f, self.equation, order, self.settings.quadrature_degree
-        )
-        return replace(self, order=order, load=balance_load(self.boundary, self.equation, load)[0])
+    @property
+    def broken(self) -> bool:
+        """Whether u_h's element is not in H¹, so that it may jump and meet walls only weakly."""
+        return not is_continuous(self.u_h.ufl_element())
 
     @property
     def solvers(self) -> Solvers:
@@ -72,10 +86,17 @@ class Problem:
         """The mesh's communicator."""
         return self.msh.comm
 
+    def at_order(self, order: int) -> "Problem":
+        """The same problem with a stress of another order. Collective."""
+        rule = self.settings.quadrature_degree
+        load = project_load(self.boundary, self.f, self.equation, order, rule)
+        return replace(self, order=order, load=balance_load(self.boundary, self.equation, load)[0])
+
     @cached_property
     def velocity(self) -> np.ndarray:
-        """u_h, exactly: (n, modes, d)."""
-        return project(self.cells, self.u_h, self.velocity_degree, 2 * self.velocity_degree)
+        """u_h, exactly unless ``projected``: (n, modes, d)."""
+        degree = self.velocity_degree
+        return project(self.cells, self.u_h, degree, 2 * degree + _EXTRA_DEGREE * self.projected)
 
     @cached_property
     def speed(self) -> float:
@@ -85,15 +106,9 @@ class Problem:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        """∇u_h, exactly and of degree at least k: (n, modes, d, d)."""
-        dim, degree = self.cells.dim, self.velocity_degree
-        partials = derivatives(dim, degree)[:, : num_modes(dim, degree - 1)]
-        table = np.einsum("bmn,ac->namcb", partials, np.eye(dim)).reshape(
-            -1, partials.shape[1] * dim**2
-        )
-        reference = self.velocity.reshape(-1, len(table)) @ table
-        gradient = reference.reshape(-1, partials.shape[1] * dim, dim) @ self.cells.inverses
-        return padded(gradient.reshape(-1, partials.shape[1], dim, dim), num_modes(dim, self.order))
+        """That of ``velocity`` on the straight cells, of degree at least k: (n, modes, d, d)."""
+        gradient = differentiate(self.velocity, self.cells.inverses)
+        return padded(gradient, num_modes(self.cells.dim, self.order))
 
     @property
     def force(self) -> np.ndarray:
@@ -108,7 +123,7 @@ class Problem:
     @cached_property
     def pressure(self) -> np.ndarray:
         """π_k p_h / nu: (n, modes)."""
-        degree = self.order + self.p_h.ufl_element().embedded_superdegree
+        degree = self.order + simplex_degree(self.p_h, self.cells)
         return project(self.cells, self.p_h, self.order, degree) / self.nu
 
     @cached_property
@@ -121,9 +136,7 @@ class Problem:
     def round_off(self) -> float:
         """The size, in the units of the bound, below which no residual can be told from zero."""
         pressure, force = (self.norm(self.cells.norms(a)) for a in (self.pressure, self.force))
-        return tolerances.RESIDUAL_ROUND_OFF * math.hypot(
-            self.velocity_norm, pressure, self.cells.extent * force
-        )
+        return 1e-12 * math.hypot(self.velocity_norm, pressure, self.cells.extent * force)
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
@@ -138,34 +151,72 @@ def create_problem(
     settings: Settings,
     conditions: Sequence[Condition] | None = None,
     bcs: Sequence[fem.DirichletBC] | None = None,
+    symmetric: bool = False,
+    alpha: ScalarData | None = None,
+    convection: bool | ScalarData = False,
 ) -> Problem:
-    """Check the user's arguments and choose the defaults."""
+    """Check the user's arguments and choose the defaults. Collective."""
     check_solution(u_h, p_h)
     msh = u_h.function_space.mesh
     cells = Simplices(msh)
-    equation, force = create_equation(cells, nu), as_vector("f", f, msh)
-    order = settings.order
-    velocity, highest = u_h.ufl_element(), HIGHEST_ORDER[cells.msh.topology.cell_name()]
-    if order is None:
-        pressure_degree = p_h.ufl_element().embedded_superdegree
-        order = max(1, min(complete_degree(velocity), pressure_degree + 1, highest))
-    elif order > highest:
-        raise ValueError(f"order must be at most {highest} in {msh.topology.dim}D, not {order}.")
+    equation = create_equation(cells, nu, symmetric, alpha, convection)
+    given = as_vector("f", f, msh)
+    order = _first_order(u_h, p_h, equation, settings.order)
     boundary, findings = read_boundary(cells, u_h, p_h, equation, conditions, bcs)
-    load = project_load(boundary, force, equation, int(order), settings.quadrature_degree)
+    degree, projected = _velocity_degree(u_h, cells)
+    check_scope(settings, equation, boundary, projected, not is_continuous(u_h.ufl_element()))
+    force = equation.less_inertia(given, u_h)
+    load = project_load(boundary, force, equation, order, settings.quadrature_degree)
     load, imbalance = balance_load(boundary, equation, load)
     return Problem(
-        msh,
-        u_h,
-        p_h,
-        force,
-        equation,
-        int(order),
-        velocity.embedded_superdegree,
-        boundary.cells,
-        boundary,
-        load,
-        settings,
-        bcs is not None,
-        (*findings, *imbalance),
+        msh=msh,
+        u_h=u_h,
+        p_h=p_h,
+        given_force=given,
+        f=force,
+        equation=equation,
+        order=order,
+        velocity_degree=degree,
+        projected=projected,
+        cells=boundary.cells,
+        boundary=boundary,
+        load=load,
+        settings=settings,
+        from_bcs=bcs is not None,
+        findings=(*findings, *imbalance, *judge_nonlinearity(equation, u_h, p_h)),
     )
+
+
+def simplex_degree(field: fem.Function, cells: Simplices) -> int:
+    """The total degree of a field's element: on a tensor cell, d times that in each direction."""
+    tensor = not field.function_space.mesh.ufl_cell().is_simplex
+    return field.ufl_element().embedded_superdegree * (cells.dim if tensor else 1)
+
+
+def _velocity_degree(u_h: fem.Function, cells: Simplices) -> tuple[int, bool]:
+    """The degree of the polynomial that stands for u_h, and whether it is only a projection."""
+    element = u_h.ufl_element()
+    if not u_h.function_space.mesh.ufl_cell().is_simplex:
+        return min(simplex_degree(u_h, cells), complete_degree(element) + 1), True
+    projected = cells.has_curved and not element.pullback.is_identity
+    return max(1, element.embedded_superdegree) + projected, projected
+
+
+def _first_order(
+    u_h: fem.Function, p_h: fem.Function, equation: Equation, requested: int | None
+) -> int:
+    """The requested order, or the one that matches the pair."""
+    dim = len(u_h)
+    highest = HIGHEST_ORDER[("triangle", "tetrahedron")[dim - 2]]
+    # The drag acts on velocities of one degree less than the stress, which must hold P1.
+    least = 1 if equation.reaction is None else 2
+    if requested is None:
+        matching = min(
+            complete_degree(u_h.ufl_element()), p_h.ufl_element().embedded_superdegree + 1
+        )
+        return max(least, min(matching, highest))
+    if requested > highest:
+        raise ValueError(f"order must be at most {highest} in {dim}D, not {requested}.")
+    if requested < least:
+        raise ValueError(f"With alpha, order must be at least {least}, not {requested}.")
+    return int(requested)

@@ -1,7 +1,5 @@
 """Bad input raises on every rank. The time limit catches a rank that is left waiting."""
 
-import dataclasses
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -88,7 +86,6 @@ BAD_FIELDS = {
     "different meshes": lambda: (fields(square())[0], fields(square())[1]),
     "u_h is not finite": lambda: filled(np.nan),
     "not zero on the boundary": lambda: filled(1e-20),
-    "discontinuous": lambda: fields(square(), "DG"),
     "macro element": lambda: fields(square(), "iso"),
     "complex": lambda: fields(square(), dtype=np.complex128),
     "single precision": lambda: fields(square(dtype=np.float32), dtype=np.float32),
@@ -109,20 +106,10 @@ def test_bad_fields(cause):
 
 
 def test_values_that_jump_are_refused():
-    broken = fem.functionspace(square(), ("DG", 2, (2,)))
-    u_h = fem.Function(broken)
-    u_h.x.array[:] = np.random.default_rng(0).random(len(u_h.x.array))
-    problem = dataclasses.replace(
-        create_problem(*fields(broken.mesh), None, 1.0, Settings()), u_h=u_h
-    )
+    problem = create_problem(*fields(square()), None, 1.0, Settings())
+    problem.velocity[:] = np.random.default_rng(0).random(problem.velocity.shape)
     with pytest.raises(ValueError, match="discontinuous"):
         check_conformity(problem)
-
-
-def test_varying_viscosity_is_refused():
-    u_h, p_h = fields(square())
-    with pytest.raises(NotImplementedError, match="varying"):
-        eqflux.estimate_error(u_h, p_h, None, nu=p_h)
 
 
 def test_single_precision_constant_is_refused():
