@@ -1,10 +1,76 @@
-"""The choice of the stress's order by the oscillation."""
+"""The choice of the stress's order by the oscillation. See docs/constants.md."""
 
+import logging
+
+import numpy as np
+
+from dolfinx_eqflux.elements.polynomials import simplex
+from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
+from dolfinx_eqflux.oscillation.forecast import forecast
+from dolfinx_eqflux.oscillation.terms import oscillation
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["choose_order"]
 
+_logger = logging.getLogger(__name__)
+
+# On a small mesh, the oscillation may add this share to the bound.
+_TOLERANCE = 0.1
+# The cells times their unknowns squared, up to which a mesh is small: about a second of work.
+_SMALL_WORK = 1e8
+# Data whose oscillation keeps more than this share from one order to the next are not smooth.
+_LEAST_DECAY = 0.75
+# Relative to the velocity's norm, a smaller oscillation is round-off.
+_NEGLIGIBLE = 1e-11
+# The drag rules in a cell from this αh²/ν on, and in the mesh if such cells hold this share.
+_STRONG_DRAG = 4.0
+_DRAG_SHARE = 0.2
+
 
 def choose_order(problem: Problem) -> Problem:
     """The problem at the order that the stress should have. Collective."""
+    settings, highest = problem.settings, HIGHEST_ORDER[simplex(problem.cells.dim).name]
+    defaults = (settings.order, settings.sweeps, settings.constants) == (None, None, "computed")
+    if not defaults or settings.method in ("classical", "mcs") or problem.order == highest:
+        return problem
+    stress, divergence = forecast(problem)
+    floor = _NEGLIGIBLE * problem.velocity_norm
+    rest = problem.norm(np.hypot(stress, divergence))
+    with_drag = min(problem.velocity_degree + 1, highest)
+    if with_drag > problem.order and _drag_rules(problem, np.hypot(stress, divergence)):
+        problem = problem.at_order(with_drag)
+
+    def sizes(candidate: Problem) -> tuple[float, float]:
+        """The oscillation, and the guess of the whole bound."""
+        terms = oscillation(candidate, rest).cells
+        return problem.norm(terms), problem.norm(np.hypot(stress + terms, divergence))
+
+    term, bound = sizes(problem)
+    while problem.order < highest:
+        tolerance = _tolerance(problem, problem.order + 1)
+        if not (1 + tolerance) * rest + floor < bound < np.inf:
+            break
+        candidate = problem.at_order(problem.order + 1)
+        next_term, next_bound = sizes(candidate)
+        if not (next_term < _LEAST_DECAY * term and (1 + tolerance / 2) * next_bound < bound):
+            break
+        _logger.info("Order %d lowers the oscillation to %.1e.", candidate.order, next_term)
+        problem, term, bound = candidate, next_term, next_bound
     return problem
+
+
+def _tolerance(problem: Problem, order: int) -> float:
+    """The share of the bound that is worth the patch solves of an order."""
+    dim = problem.cells.dim
+    count = problem.comm.allreduce(len(problem.cells.volumes))
+    work = count * (dim**2 * (order + 1) ** dim) ** 2
+    return _TOLERANCE * (1 + work / _SMALL_WORK) ** 0.25
+
+
+def _drag_rules(problem: Problem, indicators: np.ndarray) -> bool:
+    """Whether much of the error lies where αh²/ν is large, so that αū must be resolved."""
+    equation = problem.equation
+    if equation.reaction is None:
+        return False
+    ratios = equation.reaction.means * problem.cells.diameters**2 / equation.viscosity.means
+    return problem.norm(indicators[ratios > _STRONG_DRAG]) > _DRAG_SHARE * problem.norm(indicators)
