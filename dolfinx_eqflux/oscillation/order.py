@@ -40,19 +40,23 @@ def choose_order(problem: Problem) -> Problem:
     if with_drag > problem.order and _drag_rules(problem, np.hypot(stress, divergence)):
         problem = problem.at_order(with_drag)
 
-    def sizes(candidate: Problem) -> tuple[float, float]:
-        """The oscillation, and the guess of the whole bound."""
-        terms = oscillation(candidate, rest).cells
-        return problem.norm(terms), problem.norm(np.hypot(stress + terms, divergence))
+    def assess(candidate: Problem) -> tuple[float, float, bool]:
+        """The oscillation, the guess of the whole bound, and whether the data are resolved."""
+        # A smaller bound needs better quadrature, and the guess may be high.
+        data = oscillation(candidate, rest / 2)
+        resolved = all(finding.fails is None for finding in data.findings)
+        bound = problem.norm(np.hypot(stress + data.cells, divergence))
+        return problem.norm(data.cells), bound, resolved
 
-    term, bound = sizes(problem)
+    term, bound, _ = assess(problem)
     while problem.order < highest:
         tolerance = _tolerance(problem, problem.order + 1)
         if not (1 + tolerance) * rest + floor < bound < np.inf:
             break
         candidate = problem.at_order(problem.order + 1)
-        next_term, next_bound = sizes(candidate)
-        if not (next_term < _LEAST_DECAY * term and (1 + tolerance / 2) * next_bound < bound):
+        next_term, next_bound, resolved = assess(candidate)
+        pays = next_term < _LEAST_DECAY * term and (1 + tolerance / 2) * next_bound < bound
+        if not (pays and resolved):
             break
         _logger.info("Order %d lowers the oscillation to %.1e.", candidate.order, next_term)
         problem, term, bound = candidate, next_term, next_bound
