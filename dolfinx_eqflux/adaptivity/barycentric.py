@@ -14,7 +14,7 @@ from dolfinx_eqflux.cells.functions import cell_function
 from dolfinx_eqflux.cells.geometry import SIMPLICES, check_mesh
 from dolfinx_eqflux.cells.maps import CellMaps
 from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.compat import geometry_dofmap
+from dolfinx_eqflux.compat import cell_partitioner, geometry_dofmap
 
 __all__ = ["barycentric_refine", "barycentric_tags", "macro_indicators"]
 
@@ -45,7 +45,7 @@ def barycentric_refine(msh: mesh.Mesh) -> mesh.Mesh:
     points = np.vstack([msh.geometry.x[: node_map.size_local, :dim], corners.mean(axis=1)])
 
     domain = ufl.Mesh(basix.ufl.element("Lagrange", msh.basix_cell(), 1, shape=(dim,)))
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    partitioner = cell_partitioner(mesh.GhostMode.shared_facet)
     return mesh.create_mesh(comm, children.reshape(-1, dim + 1), domain, points, partitioner)
 
 
@@ -64,7 +64,7 @@ def barycentric_tags(msh: mesh.Mesh, split: mesh.Mesh, facet_tags: mesh.MeshTags
     macro = tags_by_cell(msh, facet_tags)
     count = msh.topology.dim + 1
     table = np.where(np.eye(count, dtype=bool)[:, :, None], macro[:, None], 0)
-    return tags_from_cells(split, table.reshape(-1, count, 2), facet_tags.name)
+    return tags_from_cells(split, table.reshape(-1, count, 2), facet_tags)
 
 
 def macro_indicators(msh: mesh.Mesh, indicators: fem.Function) -> fem.Function:

@@ -1,60 +1,102 @@
-"""Local refinement that rebalances the mesh and keeps its facet tags."""
+"""Local refinement that rebalances the mesh, follows its walls and carries its data along."""
+
+from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
-from dolfinx_eqflux.adaptivity.transfer import tags_by_cell, tags_from_cells
-from dolfinx_eqflux.cells.geometry import check_mesh
-from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.compat import geometry_dofmap
+from dolfinx_eqflux.adaptivity.carrying import carried, check_carry
+from dolfinx_eqflux.adaptivity.children import Children
+from dolfinx_eqflux.adaptivity.placement import Placement
+from dolfinx_eqflux.adaptivity.snapping import Snap, check_snap
+from dolfinx_eqflux.adaptivity.transfer import tags_by_cell
+from dolfinx_eqflux.cells.connections import cell_entities, flagged
+from dolfinx_eqflux.cells.geometry import SIMPLICES, check_mesh
+from dolfinx_eqflux.cells.maps import coordinate_element
+from dolfinx_eqflux.checks import require, worst_place
 
 __all__ = ["refine"]
 
+# Each further attempt refines twice as many layers of cells around those that would be squeezed.
+_ATTEMPTS = 6
+
 
 def refine(
-    msh: mesh.Mesh, cells: npt.ArrayLike, facet_tags: mesh.MeshTags | None = None
-) -> tuple[mesh.Mesh, mesh.MeshTags | None]:
+    msh: mesh.Mesh,
+    cells: npt.ArrayLike,
+    facet_tags: mesh.MeshTags | None = None,
+    *,
+    snap: Snap | None = None,
+    carry: Sequence[mesh.MeshTags | fem.Function] = (),
+) -> tuple[Any, ...]:
     """Halve every edge of the given cells, and as many others as keep the mesh conforming.
 
     Args:
-        msh: A mesh of triangles or tetrahedra.
+        msh: A mesh of triangles or tetrahedra, straight or curved.
         cells: Local indices of the cells to refine, as ``mark`` gives them.
         facet_tags: Tags of boundary or interior facets of ``msh``.
+        snap: For some of those tags, a function from points (3, n) to their places on the true
+            wall. It moves the new nodes of the facets with that tag.
+        carry: Cell tags and ``Function``s on ``msh``.
 
     Returns:
-        The refined mesh, partitioned anew with ghost cells across facets, and its facet tags
-        (``None`` if none were given). If no rank names a cell, ``msh`` and ``facet_tags``
-        themselves.
+        ``(mesh, facet_tags, *carried)``. The mesh has the geometry's degree of ``msh`` and no
+        folded cell, and is partitioned anew with ghost cells across facets. The facet tags are
+        ``None`` if none were given. If no rank names a cell, the arguments themselves.
     """
     check_mesh(msh)
-    dim = msh.topology.dim
-    if geometry_dofmap(msh).shape[1] != dim + 1:
-        raise NotImplementedError("msh has a higher-order geometry; refine a first-order one.")
+    if (cell := msh.topology.cell_name()) not in SIMPLICES:
+        raise NotImplementedError(
+            f"msh has {cell} cells, and DOLFINx cannot refine quadrilaterals and hexahedra "
+            "locally. Use triangles or tetrahedra, or mesh again with smaller cells."
+        )
     marked = _as_cells(msh, cells)
     table = None if facet_tags is None else tags_by_cell(msh, facet_tags)
+    snap = check_snap(msh.comm, snap, table)
+    check_carry(msh, carry)
     if not msh.comm.allreduce(len(marked)):
-        return msh, facet_tags
+        return msh, facet_tags, *carry
 
-    msh.topology.create_entities(1)
-    msh.topology.create_connectivity(dim, 1)
-    refined, parent_cells, parent_facets = mesh.refine(
-        msh,
-        mesh.compute_incident_entities(msh.topology, marked, dim, 1),
-        mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2),
-        mesh.RefinementOption.parent_cell_and_facet,
-    )
-    if facet_tags is None or table is None:
-        return refined, None
+    if snap or coordinate_element(msh).degree > 1:
+        regions = [item for item in carry if isinstance(item, mesh.MeshTags)]
+        children = _placed_children(msh, marked, facet_tags, snap, regions)
+    else:
+        children = Children(msh, marked)
+    tags = None if facet_tags is None else children.tags(facet_tags)
+    return children.msh, tags, *(carried(children, item) for item in carry)
 
-    # The parents are listed for the children as they were before the partitioning, which is why
-    # DOLFINx's transfer_meshtag cannot be used. A facet inside its parent cell has the parent -1.
-    parent_facets = parent_facets.reshape(-1, dim + 1)
-    table = table[parent_cells[:, None], parent_facets]
-    table[parent_facets < 0] = 0
-    return refined, tags_from_cells(refined, table, facet_tags.name)
+
+def _placed_children(
+    msh: mesh.Mesh,
+    marked: np.ndarray,
+    facet_tags: mesh.MeshTags | None,
+    snap: Snap,
+    regions: list[mesh.MeshTags],
+) -> Children:
+    """Refine, and refine more around any cell that cannot follow its wall."""
+    vertices, vertex_map = cell_entities(msh, 0), msh.topology.index_map(0)
+    for attempt in range(_ATTEMPTS):
+        children = Children(msh, marked)
+        placement = Placement(children, facet_tags, regions)
+        squeezed, folded = placement.snap(snap)
+        crowded = children.parents_of(squeezed)
+        for _ in range(2**attempt):
+            crowded = np.flatnonzero(flagged(vertex_map, vertices[crowded])[vertices].any(axis=1))
+        if not msh.comm.allreduce(len(np.setdiff1d(crowded, marked))):
+            break
+        marked = np.union1d(marked, crowded).astype(np.int32)
+    found, place = worst_place(msh.comm, folded, children.coordinates.mean(axis=1))
+    if found:
+        raise ValueError(
+            f"Following the wall would fold the cell near {place}. Start from a mesh with shorter "
+            "cells along that wall, and check that any snap gives the nearest point of it."
+        )
+    placement.straighten()
+    return children
 
 
 def _as_cells(msh: mesh.Mesh, cells: npt.ArrayLike) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Carrying per-cell data and facet tags to a mesh that has been partitioned anew.
+"""Carrying per-cell data and tags to a mesh that has been partitioned anew.
 
 DOLFINx numbers the cells that a mesh was made from rank by rank, and remembers each cell's number
 in ``original_cell_index``. Data is laid out in that order and fetched by that number.
@@ -9,10 +9,18 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la, mesh
 
+from dolfinx_eqflux.cells.connections import cell_entities
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.private import are_tags_of
 
-__all__ = ["Route", "cell_values", "tags_by_cell", "tags_from_cells"]
+__all__ = [
+    "Route",
+    "cell_values",
+    "tag_table",
+    "tags_by_cell",
+    "tags_from_cells",
+    "tags_from_table",
+]
 
 
 class Route:
@@ -41,9 +49,9 @@ class Route:
         return result
 
     def deliver(self, values: np.ndarray) -> np.ndarray:
-        """Invert ``fetch``, where each row is referred to exactly once."""
-        rows = np.empty((self._num_rows, *values.shape[1:]), dtype=values.dtype)
-        rows[self._rows] = self._exchange(values[self._order], self._asked, self._served)
+        """Give each row the sum of the values of the indices that refer to it."""
+        rows = np.zeros((self._num_rows, *values.shape[1:]), dtype=values.dtype)
+        np.add.at(rows, self._rows, self._exchange(values[self._order], self._asked, self._served))
         return rows
 
     def _exchange(self, data: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
@@ -74,11 +82,7 @@ def cell_values(indicators: fem.Function) -> np.ndarray:
 
 
 def tags_by_cell(msh: mesh.Mesh, facet_tags: mesh.MeshTags) -> np.ndarray:
-    """Check the tags, and lay them out by owned cell.
-
-    Returns:
-        Shape (cells, dim + 1, 2): for each facet of a cell, 1 and its tag, or zeros without one.
-    """
+    """Check facet tags, and give their ``tag_table``."""
     if not isinstance(facet_tags, mesh.MeshTags):
         raise TypeError(f"facet_tags must be MeshTags, not a {type(facet_tags).__name__}.")
     dim = msh.topology.dim
@@ -89,31 +93,40 @@ def tags_by_cell(msh: mesh.Mesh, facet_tags: mesh.MeshTags) -> np.ndarray:
         )
     if not are_tags_of(facet_tags, msh):
         raise ValueError("facet_tags belongs to a different mesh; pass the tags made with msh.")
-    facets = _cell_facets(msh)[: msh.topology.index_map(dim).size_local]
+    return tag_table(msh, facet_tags)
+
+
+def tag_table(msh: mesh.Mesh, tags: mesh.MeshTags) -> np.ndarray:
+    """For each entity of each owned cell, 1 and its tag, or zeros: (cells, entities, 2)."""
+    entities = _entities(msh, tags.dim)[: msh.topology.index_map(msh.topology.dim).size_local]
     # By name, because 64-bit tags come as longlong, which la.vector does not take for int64.
-    dtype = np.dtype(facet_tags.values.dtype.name)
-    # A facet's owner decides, because tags often leave out the ghosts.
-    vector = la.vector(msh.topology.index_map(dim - 1), 2, dtype=dtype)
+    dtype = np.dtype(tags.values.dtype.name)
+    # An entity's owner decides, because tags often leave out the ghosts.
+    vector = la.vector(msh.topology.index_map(tags.dim), 2, dtype=dtype)
     table = vector.array.reshape(-1, 2)
     table[:] = 0
-    table[facet_tags.indices, 0] = 1
-    table[facet_tags.indices, 1] = facet_tags.values
+    table[tags.indices, 0] = 1
+    table[tags.indices, 1] = tags.values
     vector.scatter_forward()
-    return table[facets]
+    return table[entities]
 
 
-def tags_from_cells(msh: mesh.Mesh, table: np.ndarray, name: str) -> mesh.MeshTags:
-    """Tag owned and ghost facets, from a ``tags_by_cell`` table of the cells ``msh`` came from."""
-    table = Route(msh.comm, len(table), msh.topology.original_cell_index).fetch(table)
+def tags_from_table(msh: mesh.Mesh, table: np.ndarray, like: mesh.MeshTags) -> mesh.MeshTags:
+    """Tags with the dimension and name of ``like``, from a table for all local cells."""
     tagged = table[..., 0] != 0
-    facets, first = np.unique(_cell_facets(msh)[tagged], return_index=True)
-    tags = mesh.meshtags(msh, msh.topology.dim - 1, facets, table[..., 1][tagged][first])
-    tags.name = name
+    entities, first = np.unique(_entities(msh, like.dim)[tagged], return_index=True)
+    tags = mesh.meshtags(msh, like.dim, entities, table[..., 1][tagged][first])
+    tags.name = like.name
     return tags
 
 
-def _cell_facets(msh: mesh.Mesh) -> np.ndarray:
-    dim = msh.topology.dim
-    msh.topology.create_entities(dim - 1)
-    msh.topology.create_connectivity(dim - 1, dim)
-    return msh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+def tags_from_cells(msh: mesh.Mesh, table: np.ndarray, like: mesh.MeshTags) -> mesh.MeshTags:
+    """The same from a table of the cells that ``msh`` was made from."""
+    route = Route(msh.comm, len(table), msh.topology.original_cell_index)
+    return tags_from_table(msh, route.fetch(table), like)
+
+
+def _entities(msh: mesh.Mesh, dim: int) -> np.ndarray:
+    entities = cell_entities(msh, dim)
+    msh.topology.create_connectivity(dim, msh.topology.dim)
+    return entities

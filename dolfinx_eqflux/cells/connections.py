@@ -9,12 +9,12 @@ from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx import la, mesh
+from dolfinx import common, la, mesh
 
 from dolfinx_eqflux.cells.pieces import Pieces
 from dolfinx_eqflux.elements.polynomials import simplex
 
-__all__ = ["Connections", "cell_entities", "other_vertices"]
+__all__ = ["Connections", "cell_entities", "flagged", "other_vertices"]
 
 
 def other_vertices(dim: int) -> np.ndarray:
@@ -29,6 +29,14 @@ def cell_entities(msh: mesh.Mesh, dim: int) -> np.ndarray:
     topology.create_connectivity(topology.dim, dim)
     width = len(basix.topology(msh.basix_cell())[dim])
     return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
+
+
+def flagged(index_map: common.IndexMap, indices: np.ndarray) -> np.ndarray:
+    """Whether any rank names each of this rank's indices, ghosts included. Collective."""
+    votes = la.vector(index_map)
+    votes.array[indices] = 1
+    Connections.share(votes)
+    return votes.array > 0
 
 
 class Connections:

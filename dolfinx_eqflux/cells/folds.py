@@ -38,12 +38,15 @@ def chunks(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def orientations(element: basix.finite_element.FiniteElement, nodes: np.ndarray) -> np.ndarray:
+def orientations(
+    element: basix.finite_element.FiniteElement, nodes: np.ndarray, margin: float = _VANISHING
+) -> np.ndarray:
     """The sign (n,) that each map's Jacobian is proved to have on the whole cell, or else zero.
 
     Args:
         element: A Lagrange element.
         nodes: (n, N, d), the images of its points.
+        margin: The share of its largest value in the cell that the determinant must exceed.
     """
     dim, degree = nodes.shape[2], element.embedded_superdegree
     degree = dim * (degree - 1) if _is_simplex(element.cell_type) else dim * degree - 1
@@ -54,7 +57,7 @@ def orientations(element: basix.finite_element.FiniteElement, nodes: np.ndarray)
     for chunk in chunks(len(nodes), len(slopes) * dim):
         jacobians = slopes @ (nodes[chunk] - nodes[chunk, :1])
         values = adjugates(jacobians.reshape(-1, dim, dim))[1].reshape(-1, len(points))
-        found, floors = np.sign(values[:, 0]), _VANISHING * np.abs(values).max(axis=1)
+        found, floors = np.sign(values[:, 0]), margin * np.abs(values).max(axis=1)
         rows, values = np.arange(len(values)), values * found[:, None]
         for _ in range(_HALVINGS * dim):
             found[rows[values.min(axis=1) <= floors[rows]]] = 0

@@ -2,9 +2,9 @@
 
 import basix
 import numpy as np
-from dolfinx import la, mesh
+from dolfinx import mesh
 
-from dolfinx_eqflux.cells.connections import cell_entities
+from dolfinx_eqflux.cells.connections import cell_entities, flagged
 from dolfinx_eqflux.cells.folds import chunks
 from dolfinx_eqflux.compat import geometry_dofmap
 from dolfinx_eqflux.elements.polynomials import hats, simplex
@@ -118,11 +118,7 @@ class CellMaps:
             curved |= warps > self._noise[:, None]
         # Both cells must take the same view of a facet that is at the edge of round-off.
         facets = cell_entities(msh, dim - 1)[: len(curved)]
-        votes = la.vector(msh.topology.index_map(dim - 1))
-        votes.array[facets[curved]] = 1
-        votes.scatter_reverse(la.InsertMode.add)
-        votes.scatter_forward()
-        curved = votes.array[facets] > 0
+        curved = flagged(msh.topology.index_map(dim - 1), facets[curved])[facets]
         return curved, None if twists is None else twists * curved[..., None]
 
     def _twisted(self, twists: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:

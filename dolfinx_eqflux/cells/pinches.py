@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_eqflux.cells.connections import Connections, other_vertices
+from dolfinx_eqflux.cells.connections import Connections, flagged, other_vertices
 from dolfinx_eqflux.cells.maps import CellMaps
 from dolfinx_eqflux.cells.pieces import Pieces
 from dolfinx_eqflux.cells.splitting import Split, heights
@@ -22,7 +22,7 @@ def part_vertices(cells: Connections, split: Split) -> Split | None:
     owners, sides = np.nonzero(cells.exterior)
     outer = cells.local_vertices[owners[:, None], others[sides]]
     rows, corners = np.nonzero(
-        (cells.sums(0, outer, np.ones(outer.shape)) > 0)[cells.local_vertices]
+        flagged(cells.msh.topology.index_map(0), outer)[cells.local_vertices]
     )
     # Two cells at a vertex are linked by a facet, and by that vertex's place in the facet.
     at = rows[:, None], others[corners]

@@ -3,19 +3,28 @@
 import copy
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.cells.connections import Connections, other_vertices
-from dolfinx_eqflux.cells.folds import adjugates
+from dolfinx_eqflux.cells.folds import adjugates, chunks
 from dolfinx_eqflux.cells.tiling import tile
 from dolfinx_eqflux.compat import geometry_dofmap
-from dolfinx_eqflux.elements.polynomials import legendre, normals, reordered_bases, vertices
+from dolfinx_eqflux.elements.polynomials import (
+    legendre,
+    normals,
+    quadrature,
+    reordered_bases,
+    simplex,
+    vertices,
+)
 
 __all__ = ["Simplices", "adjugates", "other_vertices"]
 
@@ -28,8 +37,6 @@ class Simplices(Connections):
 
     Args:
         source: A mesh that ``check_mesh`` accepts.
-        part: Whether cells that meet only at a vertex or along an edge get their own. If not,
-            each simplex of ``source`` keeps its row and its cell-local vertex numbers.
 
     Attributes:
         source: The user's mesh, on which all data are given.
@@ -49,8 +56,8 @@ class Simplices(Connections):
             is continuous and vanishes at the vertices. All other arrays ignore it.
     """
 
-    def __init__(self, source: mesh.Mesh, part: bool = True) -> None:
-        self.source, self._tiling = source, tile(source, part)
+    def __init__(self, source: mesh.Mesh) -> None:
+        self.source, self._tiling = source, tile(source)
         super().__init__(source if self._tiling is None else self._tiling.msh)
         count, dim = len(self.order), self.dim
         if (tiling := self._tiling) is None:
@@ -152,21 +159,49 @@ class Simplices(Connections):
         signs = np.sign(self._signed)[:, None] * (-1) ** np.arange(self.dim + 1)
         return self.sums(self.dim - 1, self.facets, (signs.T * values.T).T)[self.facets]
 
-    def to_function(self, coefficients: np.ndarray, degree: int) -> fem.Function:
-        """The DG function with the given Legendre coefficients (n, modes, *shape)."""
+    def to_function(
+        self, coefficients: np.ndarray, degree: int, on_source: bool = False
+    ) -> fem.Function:
+        """The DG function with the given Legendre coefficients (n, modes, *shape).
+
+        It is on ``msh``, or else on ``source``: a parent of several simplices then has the
+        polynomial that is nearest in L².
+        """
         count, modes, *shape = coefficients.shape
-        space = fem.functionspace(self.msh, ("DG", degree, tuple(shape)))
-        tables = reordered_bases(degree, space.element.interpolation_points, self.orders).mT
-        size = int(np.prod(shape))
+        msh, size = self.source if on_source else self.msh, math.prod(shape)
+        space = fem.functionspace(msh, ("DG", degree, tuple(shape)))
         function = fem.Function(space, dtype=np.float64)
-        values = function.x.array.reshape(-1, size)
-        for index, table in enumerate(tables):
-            cells = np.flatnonzero(self.order_index == index)
-            values[space.dofmap.list[cells]] = (
-                table @ coefficients.reshape(count, modes, size)[cells]
-            )
+        values, dofs = function.x.array.reshape(-1, size), space.dofmap.list
+        coefficients = coefficients.reshape(count, modes, size)
+        if msh.topology.index_map(self.dim).size_local < count:
+            for parents, fitted in self._fits(space.element.basix_element, coefficients, degree):
+                values[dofs[parents]] = fitted
+        elif count:
+            tables = reordered_bases(degree, space.element.interpolation_points, self.orders).mT
+            for index, table in enumerate(tables):
+                cells = np.flatnonzero(self.order_index == index)
+                values[dofs[cells]] = table @ coefficients[cells]
         function.x.scatter_forward()
         return function
+
+    def _fits(
+        self, element: basix.finite_element.FiniteElement, coefficients: np.ndarray, degree: int
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Slices of the parents, and the dofs (parents, N, w) of the projection on them."""
+        simplices = element.cell_type == simplex(self.dim)
+        points, weights = quadrature(self.dim, 2 * degree * (1 if simplices else self.dim))
+        basis = legendre(degree, points).T
+        starts = np.concatenate([[0], np.cumsum(np.bincount(self.parents))])
+        for parents in chunks(len(starts) - 1, 6 * len(points) * element.dim):
+            rows = slice(starts[parents.start], starts[parents.stop])
+            table = element.tabulate(0, self.locate(rows, points).reshape(-1, self.dim))
+            table = table.reshape(-1, len(points), element.dim)
+            tested = table.mT * weights * self.determinants[rows, None, None]
+            masses, moments = (
+                np.add.reduceat(tested @ values, starts[parents] - rows.start)
+                for values in (table, basis @ coefficients[rows])
+            )
+            yield parents, np.linalg.solve(masses, moments)
 
     def norms(self, coefficients: np.ndarray) -> np.ndarray:
         """The cell-wise L² norms (n,) of the field with these Legendre coefficients."""

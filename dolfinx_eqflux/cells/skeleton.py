@@ -10,7 +10,7 @@ __all__ = ["Skeleton"]
 
 
 class Skeleton:
-    """The N nodes of a degree on each of these cells. Making one is collective.
+    """The N nodes of a degree on each of these cells, or on all. Making one is collective.
 
     Attributes:
         near: The cells, ascending.
@@ -19,10 +19,10 @@ class Skeleton:
         facet_basis: (facet nodes, facet modes), the facet's Legendre basis at them.
     """
 
-    def __init__(self, cells: Simplices, degree: int) -> None:
+    def __init__(self, cells: Simplices, degree: int, everywhere: bool = False) -> None:
         self.cells, self.degree, dim = cells, degree, cells.dim
         outside = Facets(cells, cells.exterior).touched_vertices()
-        self.near = np.flatnonzero(outside[cells.local_vertices].any(axis=1))
+        self.near = np.flatnonzero(outside[cells.local_vertices].any(axis=1) | everywhere)
         weights = boundary_nodes(dim, degree)
         self.points = weights[:, 1:] / degree
         self.on_facet = np.array([np.flatnonzero(column == 0) for column in weights.T])
@@ -38,12 +38,30 @@ class Skeleton:
             tails, heads = np.nonzero(weights[nodes])[1].reshape(-1, 2).T
             edges = cells.edges(self.near, tails, heads)
             self._shared.append((1, nodes, edges, weights[nodes, tails] - 1))
+        if everywhere and degree >= dim:
+            # The nodes inside a facet come in the same order from both of its cells.
+            nodes = self.on_facet[support[self.on_facet] == dim]
+            sides, positions = np.divmod(np.arange(len(nodes)), len(nodes) // (dim + 1))
+            self._shared.append((dim - 1, nodes, cells.facets[:, sides], positions))
 
     def total(self, facets: Facets, values: np.ndarray) -> np.ndarray:
         """Sum values at the facets' nodes (F, facet nodes, w) over all facets: (near, N, w)."""
-        width = values.shape[2]
-        sums = np.zeros((len(self.near), len(self.points), width))
+        sums = np.zeros((len(self.near), len(self.points), values.shape[2]))
         np.add.at(sums, self._places(facets), values)
+        return self._joined(sums)
+
+    def average(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The mean (near, N, w) over the cells at each node, with positive weights (near,).
+
+        It needs a skeleton on all cells.
+        """
+        padded = np.concatenate([values, np.ones((*values.shape[:2], 1))], axis=2)
+        sums = self._joined(padded * weights[:, None, None])
+        return sums[..., :-1] / sums[..., -1:]
+
+    def _joined(self, sums: np.ndarray) -> np.ndarray:
+        """Add values (near, N, w) up over the cells that share a node, in place."""
+        width = sums.shape[2]
         for dim, nodes, entities, positions in self._shared:
             vector = self.cells.entity_vector(dim, (positions.max() + 1) * width)
             by_node = vector.array.reshape(-1, positions.max() + 1, width)

@@ -13,9 +13,10 @@ from dolfinx_eqflux.cells.connections import cell_entities
 from dolfinx_eqflux.cells.folds import adjugates
 from dolfinx_eqflux.cells.maps import CellMaps
 from dolfinx_eqflux.compat import geometry_dofmap
+from dolfinx_eqflux.elements.polynomials import simplex
 from dolfinx_eqflux.private import compiled
 
-__all__ = ["Split", "create_mesh", "heights", "split_cells"]
+__all__ = ["Split", "create_mesh", "heights", "mesh_with_nodes", "split_cells", "straight_mesh"]
 
 # No lattice has two points at one height along this direction.
 _UPWARDS = (1.0, 0.7548776662466927, 0.5698402909980532)
@@ -91,25 +92,38 @@ def _tetrahedra(ranks: np.ndarray) -> np.ndarray:
 
 def create_mesh(comm: MPI.Comm, maps: CellMaps, split: Split) -> mesh.Mesh:
     """The straight simplices as a mesh without ghost cells, in the order and on the ranks given."""
-    count, width, dim = split.corners.shape
+    count, _, dim = split.corners.shape
     vertex_map, vertices = _number_vertices(comm, split.labels)
-    cell_map, name = common.IndexMap(comm, count), ("triangle", "tetrahedron")[dim - 2]
+    cell_map, kind = common.IndexMap(comm, count), mesh.to_type(simplex(dim).name)
     cells = compiled(graph.adjacencylist(vertices))
     numbers = np.arange(*cell_map.local_range, dtype=np.int64)
-    topology = cpp.mesh.Topology(mesh.to_type(name), vertex_map, cell_map, cells, numbers)
-    # Each cell has nodes of its own, which spares the ranks an exchange.
-    node_map, element = (
-        common.IndexMap(comm, count * width),
-        basix.ufl.element("P", name, 1, shape=(dim,)),
-    )
-    geometry = mesh.create_geometry(
-        node_map,
-        np.arange(count * width, dtype=np.int32).reshape(count, width),
-        fem.coordinate_element(element.basix_element),
-        maps.corners(split.parents, split.corners).reshape(-1, dim),
-        np.arange(*node_map.local_range, dtype=np.int64),
-    )
-    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, compiled(geometry)), ufl.Mesh(element))
+    topology = mesh.Topology(cpp.mesh.Topology(kind, vertex_map, cell_map, cells, numbers))
+    return straight_mesh(comm, topology, maps.corners(split.parents, split.corners))
+
+
+def straight_mesh(comm: MPI.Comm, topology: mesh.Topology, corners: np.ndarray) -> mesh.Mesh:
+    """A mesh from its local cells' vertices (n, d + 1, d). No node is shared, so none is sent."""
+    count, width, dim = corners.shape
+    element = basix.ufl.element("P", simplex(dim), 1, shape=(dim,))
+    dofmap = np.arange(count * width, dtype=np.int32).reshape(count, width)
+    node_map = common.IndexMap(comm, dofmap.size)
+    return mesh_with_nodes(comm, topology, element, node_map, dofmap, corners.reshape(-1, dim))
+
+
+def mesh_with_nodes(
+    comm: MPI.Comm,
+    topology: mesh.Topology,
+    element: ufl.AbstractFiniteElement,
+    node_map: common.IndexMap,
+    dofmap: np.ndarray,
+    nodes: np.ndarray,
+) -> mesh.Mesh:
+    """A topology with a new geometry, whose local cells have the ``nodes[dofmap]``."""
+    numbers = node_map.local_to_global(np.arange(len(nodes), dtype=np.int32))
+    cmap = fem.coordinate_element(element.basix_element)
+    geometry = mesh.create_geometry(node_map, dofmap, cmap, np.ascontiguousarray(nodes), numbers)
+    joined = cpp.mesh.Mesh_float64(comm, compiled(topology), compiled(geometry))
+    return mesh.Mesh(joined, ufl.Mesh(element))
 
 
 def _number_vertices(comm: MPI.Comm, labels: np.ndarray) -> tuple[common.IndexMap, np.ndarray]:

@@ -15,7 +15,7 @@ from dolfinx_eqflux.cells.maps import CellMaps
 from dolfinx_eqflux.cells.pinches import halve_pinched_edges, part_vertices
 from dolfinx_eqflux.cells.splitting import Split, create_mesh, split_cells
 from dolfinx_eqflux.checks import worst_place
-from dolfinx_eqflux.elements.polynomials import hats, legendre
+from dolfinx_eqflux.elements.polynomials import hats, legendre, num_modes
 
 __all__ = ["Tiling", "tile"]
 
@@ -47,10 +47,16 @@ class Tiling:
 
         element, self.curved, values = maps.displacements(source, self.parents, self.corners)
         self.has_curved: bool = comm.allreduce(len(self.curved)) > 0
-        self.geometry_degree = element.degree if self.has_curved else 1
+        self.geometry_degree = 1
         self.displacement, self.hull = np.zeros((0, dim + 1, dim)), np.zeros((0, dim))
         if self.has_curved:
-            self.displacement = np.linalg.inv(legendre(element.degree, element.points).T) @ values
+            full = np.linalg.inv(legendre(element.degree, element.points).T) @ values
+            # The true degree is often lower, as on an extruded mesh, and every degree costs.
+            used = maps.denoised(full, self.parents[self.curved]).any(axis=(0, 2))
+            degrees = range(2, element.degree)
+            needed = 2 + sum(bool(used[num_modes(dim, j) :].any()) for j in degrees)
+            self.geometry_degree = comm.allreduce(needed, op=MPI.MAX)
+            self.displacement = full[:, : num_modes(dim, self.geometry_degree)].copy()
             nodes = hats(element.points) @ self.coordinates[self.curved] + values
             points, coefficients = bernstein(element.cell_type, element.degree)
             controls = coefficients @ element.tabulate(0, points)[0, :, :, 0] @ nodes
@@ -77,16 +83,10 @@ class Tiling:
             )
 
 
-def tile(source: mesh.Mesh, part: bool) -> Tiling | None:
-    """The tiling, or ``None`` if the mesh's own cells serve. Collective.
-
-    Args:
-        source: A mesh that ``check_mesh`` accepts.
-        part: Whether to part cells that meet only at a vertex or along an edge.
-    """
-    known = _KNOWN.setdefault(source, {})
-    nodes, tiling = known.get(part, (np.array(np.nan), None))
-    same = nodes is None or np.array_equal(nodes, source.geometry.x)
+def tile(source: mesh.Mesh) -> Tiling | None:
+    """The tiling of a checked mesh, or ``None`` if its own cells serve. Collective."""
+    nodes, tiling = _KNOWN.get(source, (None, None))
+    same = source in _KNOWN and (nodes is None or np.array_equal(nodes, source.geometry.x))
     if source.comm.allreduce(same, op=MPI.LAND):
         return tiling
     maps = CellMaps(source)
@@ -97,18 +97,17 @@ def tile(source: mesh.Mesh, part: bool) -> Tiling | None:
 
     plain = maps.is_simplex and not source.comm.allreduce(int(maps.bulged.sum()))
     cells = Connections(source) if plain else connect()
-    if part:
-        if parted := part_vertices(cells, split):
-            split = parted
-            cells = connect()
-        if halved := halve_pinched_edges(cells, maps, split):
-            split = halved
-            split = part_vertices(connect(), split) or split
-            cells = connect()
+    if parted := part_vertices(cells, split):
+        split = parted
+        cells = connect()
+    if halved := halve_pinched_edges(cells, maps, split):
+        split = halved
+        split = part_vertices(connect(), split) or split
+        cells = connect()
     tiling = None if cells.msh is source else Tiling(source, maps, split, cells)
     # Moving the nodes of a first-order mesh of simplices neither curves nor pinches it.
     lasting = tiling is None and maps.element.embedded_superdegree == 1
-    known[part] = (None if lasting else source.geometry.x.copy(), tiling)
+    _KNOWN[source] = (None if lasting else source.geometry.x.copy(), tiling)
     return tiling
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import shapes
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from dolfinx_eqflux.cells.connections import cell_entities
 from dolfinx_eqflux.cells.facets import Facets
@@ -19,6 +19,7 @@ from dolfinx_eqflux.cells.geometry import check_mesh
 from dolfinx_eqflux.cells.maps import coordinate_element, lagrange
 from dolfinx_eqflux.cells.pieces import components
 from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements import polynomials
 
 COMM = MPI.COMM_WORLD
@@ -72,18 +73,6 @@ def images(cells, points):
     return polynomials.hats(points) @ cells.coordinates + cells.displaced(slice(None), points)
 
 
-def nodes_of(msh):
-    dim = msh.topology.dim
-    return msh.geometry.x[msh.geometry.dofmaps[0][: msh.topology.index_map(dim).size_local], :dim]
-
-
-def volumes_of(msh):
-    element = coordinate_element(msh)
-    points, weights = basix.make_quadrature(msh.basix_cell(), 3 * element.degree)
-    slopes = element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
-    return np.abs(np.linalg.det(slopes @ nodes_of(msh)[:, None])) @ weights
-
-
 def test_the_volumes_add_up_to_the_parents(cells):
     degree, volumes = cells.geometry_degree, cells.volumes.copy()
     points, weights = polynomials.quadrature(cells.dim, cells.dim * degree)
@@ -92,7 +81,9 @@ def test_the_volumes_add_up_to_the_parents(cells):
     volumes[cells.curved] = (
         np.abs(np.linalg.det(cells.jacobians[cells.curved, None] + bends)) @ weights
     )
-    assert cells.to_parents(np.sqrt(volumes)) ** 2 == pytest.approx(volumes_of(cells.source), 1e-10)
+    assert cells.to_parents(np.sqrt(volumes)) ** 2 == pytest.approx(
+        shapes.volumes(cells.source), 1e-10
+    )
 
 
 def test_the_maps_are_continuous(cells):
@@ -105,7 +96,7 @@ def test_the_maps_are_continuous(cells):
 
 def test_locate_inverts_the_parents_map(cells):
     points, count = polynomials.lattice(cells.dim, 5), len(cells.parents)
-    located, nodes = cells.locate(slice(None), points), nodes_of(cells.source)[cells.parents]
+    located, nodes = cells.locate(slice(None), points), shapes.nodes(cells.source)[cells.parents]
     assert (np.abs(located - 0.5) < 0.5 + 1e-10).all()
     element = coordinate_element(cells.source)
     found = [
@@ -125,7 +116,7 @@ def test_the_true_facets_enclose_the_domain(cells):
     coefficients = polynomials.legendre(cells.geometry_degree, points) * weights @ traces
     fluxes = (walls.areas(points) * traces).sum(axis=2) @ weights
     assert walls.fluxes(coefficients) == pytest.approx(fluxes, abs=1e-12)
-    volume = COMM.allreduce(volumes_of(cells.source).sum())
+    volume = COMM.allreduce(shapes.volumes(cells.source).sum())
     assert COMM.allreduce(fluxes.sum()) == pytest.approx(dim * volume, 1e-10)
     assert ((traces > cells.box[0] - 1e-12) & (traces < cells.box[1] + 1e-12)).all()
 
@@ -162,7 +153,7 @@ def test_the_split_does_not_depend_on_the_partition(name):
 @pytest.mark.quick
 def test_a_mesh_is_derived_only_where_needed_and_once():
     plain, pores = shapes.distorted_box(COMM, TET, 2), shapes.random_medium(COMM, TRI, 5)
-    assert Simplices(plain).msh is plain and Simplices(pores, part=False).msh is pores
+    assert Simplices(plain).msh is plain
     derived = Simplices(pores).msh
     assert derived is not pores and Simplices(pores).msh is derived
     volume = Simplices(pores).volumes.sum()
@@ -172,6 +163,34 @@ def test_a_mesh_is_derived_only_where_needed_and_once():
     del pores
     gc.collect()
     assert not any(ref() for ref in alive)
+
+
+@pytest.mark.parametrize(
+    "name", ["quadrilaterals", "flat faces", "triangle pores", "tetrahedron edge"]
+)
+def test_a_field_returns_to_the_users_cells(name):
+    cells = Simplices(MESHES[name][0](COMM))
+    function = cells.to_function(
+        polynomials.hat_coefficients(cells.dim).T @ cells.coordinates, 1, True
+    )
+    expected = fem.Function(function.function_space)
+    expected.interpolate(lambda x: x[: cells.dim])
+    assert function.function_space.mesh is cells.source
+    assert np.allclose(function.x.array, expected.x.array)
+
+
+@pytest.mark.parametrize("cell", [TRI, TET])
+def test_averages_are_continuous_and_keep_what_is(cell):
+    cells, rng = Simplices(shapes.distorted_box(COMM, cell, 2)), np.random.default_rng(COMM.rank)
+    skeleton, weights = Skeleton(cells, 5, everywhere=True), 1 + rng.random(len(cells.order))
+    places = images(cells, skeleton.points)
+    assert np.allclose(skeleton.average(places, weights), places)
+    traces = skeleton.average(rng.random(places.shape), weights)[:, skeleton.on_facet]
+    assert np.allclose(cells.jumps(traces)[~cells.exterior], 0)
+
+
+def test_an_extruded_mesh_has_its_true_degree():
+    assert Simplices(shapes.annulus(COMM, HEX, 1, 8)).geometry_degree == 3
 
 
 def test_only_cells_at_a_curved_wall_are_curved():
