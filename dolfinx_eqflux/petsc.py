@@ -19,7 +19,7 @@ from dolfinx_eqflux.checks import check_choice
 from dolfinx_eqflux.compat import set_entries
 from dolfinx_eqflux.data_types import PetscOptions
 
-__all__ = ["CHOLESKY", "LU", "REFINEMENTS", "Solvers", "sparse_matrix"]
+__all__ = ["CHOLESKY", "LU", "REFINEMENTS", "ConvergenceError", "Solvers", "sparse_matrix"]
 
 _PREFIX = "eqflux_"
 _PACKAGE = "pc_factor_mat_solver_type"
@@ -34,6 +34,10 @@ LU = _MUMPS | {"pc_type": "lu", "mat_mumps_icntl_24": 1}
 # Two steps of iterative refinement keep a large pressure's round-off out of the velocity. MUMPS's
 # own is off in parallel.
 REFINEMENTS = 2
+
+
+class ConvergenceError(RuntimeError):
+    """A linear solve failed, on every rank."""
 
 
 def sparse_matrix(
@@ -85,10 +89,11 @@ class Solvers:
     ) -> Iterator[Callable[..., np.ndarray]]:
         """Yield a function from the owned part of a load to that of the solution.
 
-        Its other arguments are the steps of iterative refinement after a direct solve, and a
-        relative tolerance for an iterative one. The user's options go on top of both that and the
-        ``defaults``. Failure to converge raises a ``RuntimeError`` that gives the ``name`` of the
-        problem. ``prepare`` finishes the preconditioner. The matrix is destroyed afterwards.
+        Its other arguments are the steps of iterative refinement after a direct solve, the factor
+        by which an iterative one reduces the residual, and a solution to improve on. The user's
+        options go on top of that factor and of the ``defaults``. Failure raises a
+        ``ConvergenceError`` that gives the ``name`` of the problem. ``prepare`` finishes the
+        preconditioner. The matrix is destroyed afterwards.
         """
         with ExitStack() as stack:
             solver = PETSc.KSP().create(matrix.comm)
@@ -108,91 +113,55 @@ class Solvers:
                     prepare(solver.pc)
 
             def solve(
-                values: np.ndarray, refinements: int = 0, tolerance: float | None = None
+                values: np.ndarray,
+                refinements: int = 0,
+                tolerance: float | None = None,
+                start: np.ndarray | None = None,
             ) -> np.ndarray:
                 load.array[:] = values
+                if start is not None:
+                    solution.array[:] = start
+                    matrix.mult(solution, load)
+                    load.array[:] = values - load.array_r
                 if tolerance is not None and "ksp_rtol" not in given:
                     solver.setTolerances(rtol=tolerance)
                 # PETSc reads some options only as it factorises.
                 with _in_database(chosen):
                     solver.solve(load, solution)
                 if (reason := solver.getConvergedReason()) <= 0 or not np.isfinite(solution.norm()):
-                    raise RuntimeError(
+                    raise ConvergenceError(
                         f"The solve for {name} did not converge (PETSc reason {reason}); "
                         "check the data and petsc_options."
                     )
-                result = np.array(solution.array_r)
-                if chosen["ksp_type"] == "preonly":
-                    for _ in range(refinements):
-                        solution.array[:] = result
-                        matrix.mult(solution, load)
-                        result += solve(values - load.array_r)
+                result = solution.array_r + (0.0 if start is None else start)
+                if refinements and chosen["ksp_type"] == "preonly":
+                    return solve(values, refinements - 1, start=result)
                 return result
 
             yield solve
 
     def solve_forms(
-        self,
-        bilinear: ufl.Form,
-        loads: list[ufl.Form],
-        zero_dofs: np.ndarray,
-        name: str,
-        held_directions: tuple[np.ndarray, np.ndarray] | None = None,
+        self, bilinear: ufl.Form, loads: list[ufl.Form], zero_dofs: np.ndarray, name: str
     ) -> list[fem.Function]:
         """Solve for each load with one factorisation.
 
         ``zero_dofs`` are held at zero. They include ghosts, and in a blocked space count blocks.
-        So are ``held_directions``: owned dofs (nodes, d), and projectors (nodes, d, d).
         """
         space = bilinear.arguments()[0].ufl_function_space()
         owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         held = fem.dirichletbc(fem.Function(space), np.sort(zero_dofs).astype(np.int32))
         matrix = assemble_matrix(fem.form(bilinear), bcs=[held])
         matrix.assemble()
-        nodes, projectors = held_directions or (np.zeros((0, 1), dtype=int), np.zeros((0, 1, 1)))
-        if held_directions is not None:
-            matrix = _restricted(matrix, nodes, projectors)
-
-        def restrict(values: np.ndarray) -> np.ndarray:
-            values[nodes] -= (projectors @ values[nodes][..., None])[..., 0]
-            return values
-
         solutions = [fem.Function(space) for _ in loads]
         with self.linear(matrix, name, LU) as solve:
             for solution, load in zip(solutions, loads, strict=True):
                 vector = fem.assemble_vector(fem.form(load))
                 vector.scatter_reverse(la.InsertMode.add)
                 held.set(vector.array)
-                solution.x.array[:owned] = restrict(
-                    solve(restrict(vector.array[:owned]), REFINEMENTS)
-                )
+                solution.x.array[:owned] = solve(vector.array[:owned], REFINEMENTS)
                 held.set(solution.x.array)
                 solution.x.scatter_forward()
         return solutions
-
-
-def _restricted(matrix: PETSc.Mat, nodes: np.ndarray, projectors: np.ndarray) -> PETSc.Mat:
-    """PAP + sH, with H the projector onto the held directions and P = 1 - H. A is destroyed."""
-    (owned, total), first = matrix.getSizes()[0], matrix.getOwnershipRange()[0]
-    rows, columns = np.broadcast_arrays(nodes[:, :, None], first + nodes[:, None])
-    held = scipy.sparse.csr_array(
-        (projectors.ravel(), (rows.ravel(), columns.ravel())), (owned, total)
-    )
-
-    def distributed(local: scipy.sparse.csr_array) -> PETSc.Mat:
-        csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-        return PETSc.Mat().createAIJ([(owned, total)] * 2, csr=csr, comm=matrix.comm)
-
-    free = distributed(scipy.sparse.eye_array(owned, total, k=first, format="csr") - held)
-    penalty, diagonal = distributed(held), matrix.getDiagonal()
-    result = matrix.ptap(free)
-    # Wall rows have a unit diagonal, so the typical size is taken from the held rows themselves.
-    sizes = diagonal.array_r[nodes].ravel()
-    comm = matrix.comm.tompi4py()
-    result.axpy(comm.allreduce(sizes.sum()) / max(1, comm.allreduce(len(sizes))), penalty)
-    for petsc_object in (matrix, free, penalty, diagonal):
-        petsc_object.destroy()
-    return result
 
 
 def _completed(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

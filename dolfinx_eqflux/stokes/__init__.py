@@ -1,1 +1,1 @@
-"""The primal Stokes pairs. The estimator does not import them."""
+"""Stokes solvers: the pairs that users call, and the system that adjoint problems share."""
