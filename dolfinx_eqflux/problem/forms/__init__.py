@@ -1,0 +1,1 @@
+"""Reads the problem from the forms of the user's own solver."""
