@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,12 +14,12 @@ from dolfinx_eqflux.cells.lowering import components, element_of
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.cells.tape import Node
 from dolfinx_eqflux.compat import geometry_dofmap
-from dolfinx_eqflux.elements.polynomials import hats, legendre, quadrature, vertices
+from dolfinx_eqflux.elements.polynomials import hats, legendre, quadrature, simplex, vertices
 
 __all__ = ["Leaves", "Placement"]
 
 # A barycentric coordinate below this is zero.
-_ON_FACET = 1e-14
+_ON_FACET = 5e-16
 
 
 class Placement:
@@ -38,17 +38,29 @@ class Placement:
             raise ValueError("An expression is on a different mesh; build it on the solution's.")
         self.msh = cells.source if self._on_source else cells.msh
         self.parents = cells.parents if self._on_source else np.arange(len(cells.order))
-        self.affine = cells.affine or not self._on_source
         self.cell_type = element_of(domain).cell_type
+        self.affine = cells.affine or self.cell_type == simplex(cells.dim)
 
     def locate(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The reference points (rows, Q, d)."""
-        cells, corners = self.cells, vertices(self.cells.dim)
-        if self._native:
-            points = _barycentric(points) @ corners[cells.order[rows].argsort(axis=1)]
+        cells, points = self.cells, self._sorted(rows, points)
         if self._on_source:
             return cells.locate(rows, points)
-        return _barycentric(points) @ corners[cells.order[rows]]
+        return _barycentric(points) @ vertices(cells.dim)[cells.order[rows]]
+
+    def coordinates(self, rows: np.ndarray, degree: int) -> np.ndarray:
+        """The coefficients (rows, modes, d) of x, which is a polynomial on every simplex."""
+        cells, (points, transfer) = self.cells, _nodes(self.cells.dim, degree)
+        points = self._sorted(rows, points)
+        values = _barycentric(points) @ cells.coordinates[rows] + cells.displaced(rows, points)
+        return transfer.T @ values
+
+    def _sorted(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        if not self._native:
+            return points
+        return (
+            _barycentric(points) @ vertices(self.cells.dim)[self.cells.order[rows].argsort(axis=1)]
+        )
 
     @cached_property
     def patterns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +124,12 @@ class Leaves:
                 latest[key] = chunk, compute()
             return latest[key][1]
 
+        def hats_at() -> np.ndarray:
+            return once("hats", lambda: _barycentric(points))
+
         def expansion(coefficients: np.ndarray, degree: int, chunk: slice) -> np.ndarray:
+            if degree == 1 and not shared:
+                return (hats_at()[chunk] @ coefficients[chunk, :, None])[..., 0]
             if shared:
                 return coefficients[chunk] @ once(degree, lambda: _basis(degree, points))
             basis = per_chunk(degree, chunk, lambda: _basis(degree, points[chunk]))
@@ -142,16 +159,24 @@ class Leaves:
             if node.kind == "normal":
                 facets = _facets_of(points, len(rows)) if opposite is None else opposite
                 return place.normals(rows, facets)[:, entry, None].__getitem__
-            if not (place.affine and math.isfinite(degree)):
+            if math.isinf(degree) or not (place.affine or degree):
                 return lambda chunk: tabulated(slot, entry, rest[0], chunk)
             degree = int(degree)
-            coefficients = self._coefficients(node, degree, rows, dofs(slot, entry))
+            if place.affine:
+                coefficients = self._coefficients(node, degree, rows, dofs(slot, entry))
+            else:
+                coefficients = once("x", lambda: place.coordinates(rows, degree))[..., entry]
             if degree == 0:
                 return coefficients.__getitem__
-            if degree == 1 and once("edge", lambda: abs(_barycentric(points).min()) < _ON_FACET):
-                # Round-off must not carry a point out of the domain of sqrt(1 - x).
+            if degree == 1 and once("edge", lambda: abs(hats_at().min()) < _ON_FACET):
+                # Round-off must not carry a point off the wall x = 1, or out of the cell.
+                nearest = np.broadcast_to(hats_at()[..., 0, :].argmax(axis=-1), len(rows))
+                origins = coefficients[np.arange(len(rows)), nearest, None]
                 low, high = coefficients.min(axis=1)[:, None], coefficients.max(axis=1)[:, None]
-                return lambda chunk: expansion(coefficients, 1, chunk).clip(low[chunk], high[chunk])
+                offsets = coefficients - origins
+                return lambda chunk: np.clip(
+                    origins[chunk] + expansion(offsets, 1, chunk), low[chunk], high[chunk]
+                )
             return lambda chunk: expansion(coefficients, degree, chunk)
 
         return prepare
@@ -186,24 +211,29 @@ class Leaves:
         corners, kinds = self._places[slot].patterns
         key = (id(self._places[slot]), id(plain), component, counts)
         if key not in self._transfers:
-            dim = len(counts)
-            points, weights = quadrature(dim, 2 * degree) if degree > 1 else (vertices(dim), None)
+            points, transfer = _nodes(len(counts), degree)
             tables = _tabulate(plain, sum(counts), hats(points) @ corners)
             table = tables[basix.index(*counts), ..., component].mT
-            if weights is None:
-                whole = np.rint(table)
-                table = np.where(np.abs(table - whole) < 1e-13, whole, table)
-                self._transfers[key] = table if degree else table[..., :1]
-            else:
-                self._transfers[key] = table @ (legendre(degree, points) * weights).T
+            whole = np.rint(table)
+            self._transfers[key] = np.where(np.abs(table - whole) < 1e-14, whole, table) @ transfer
         transfers, kinds = self._transfers[key], kinds[rows]
         if len(transfers) == 1:
             return dofs @ transfers[0]
         return np.einsum("ni,nim->nm", dofs, transfers[kinds])
 
 
+@cache
+def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the matrix from a polynomial's values there to its coefficients in ``_basis``."""
+    if degree <= 1:
+        points = vertices(dim)[: 1 + degree * dim]
+        return points, np.eye(len(points))
+    points, weights = quadrature(dim, 2 * degree)
+    return points, (legendre(degree, points) * weights).T
+
+
 def _barycentric(points: np.ndarray) -> np.ndarray:
-    first = 1 - points.sum(axis=-1, keepdims=True)
+    first = 1 - np.einsum("...a->...", points)[..., None]
     first[np.abs(first) < _ON_FACET] = 0
     return np.concatenate([first, points], axis=-1)
 

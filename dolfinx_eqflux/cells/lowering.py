@@ -35,20 +35,20 @@ _KEPT_TAPES = 256
 _tapes: dict[tuple[Any, ...], tuple[Tape, np.ndarray]] = {}
 
 
-def lower(expr: Expr, affine: bool) -> tuple[Tape, np.ndarray, list[Any]]:
+def lower(expr: Expr, geometry_degree: int | None) -> tuple[Tape, np.ndarray, list[Any]]:
     """The tape, the node of each of the expression's entries, and what fills each slot.
 
     Args:
         expr: An expression with no free index and no test or trial function.
-        affine: Whether every cell is an affine image of the reference cell.
+        geometry_degree: That of the simplices, or ``None`` if every cell of the mesh is affine.
     """
     structure, slots = _signature(expr)
-    key = (affine, *structure)
+    key = (geometry_degree, *structure)
     found = _tapes.pop(key, None)
     if found is None:
         if any(entry[0] in _SYMBOLIC for entry in structure):
             expr = apply_derivatives(apply_algebra_lowering(expr))
-        lowering = _Lowering(slots, affine)
+        lowering = _Lowering(slots, geometry_degree)
         found = lowering.tape, lowering.entries(expr)
     _tapes[key] = found
     if len(_tapes) > _KEPT_TAPES:
@@ -156,8 +156,8 @@ def _relabelled(array: np.ndarray, old: list[Any], new: list[Any]) -> np.ndarray
 class _Lowering:
     """Gives each UFL node an array of tape nodes: its shape, and then its free indices."""
 
-    def __init__(self, slots: list[Any], affine: bool) -> None:
-        self.tape, self._slots, self._affine = Tape(), slots, affine
+    def __init__(self, slots: list[Any], geometry_degree: int | None) -> None:
+        self.tape, self._slots, self._geometry_degree = Tape(), slots, geometry_degree
         self._arrays: dict[Expr, np.ndarray] = {}
         self._slopes: dict[int, dict[int, int]] = {}
 
@@ -273,16 +273,21 @@ class _Lowering:
         plain = components(element_of(holder))[component][0]
         top, dim = plain.embedded_superdegree, len(basix.topology(plain.cell_type)) - 1
         counts = tuple(axes.count(axis) for axis in range(dim))
-        if isinstance(holder, ufl.Mesh) and self._affine:
-            top = 1
-        elif len(basix.geometry(plain.cell_type)) > dim + 1:
-            top = top * dim if max(counts) <= top else -1
-        degree: float = top - len(axes)
-        if degree < 0:
+        box, bent = (
+            len(basix.geometry(plain.cell_type)) > dim + 1,
+            self._geometry_degree is not None,
+        )
+        if isinstance(holder, ufl.Mesh) and (not bent or (box and not axes)):
+            top, box = self._geometry_degree or 1, False
+        degree = (top * dim if box else top) - len(axes)
+        if degree < 0 or max(counts) > top:
             return ZERO
-        if plain.polyset_type != basix.PolysetType.standard or (degree and not self._affine):
-            degree = math.inf
-        return self.tape.leaf("field", (slot, component, counts), degree)
+        # The way from a simplex to a box's reference cell need not be affine.
+        exact = plain.polyset_type == basix.PolysetType.standard and not (box and bent and degree)
+        index = self.tape.leaf("field", (slot, component, counts), degree if exact else math.inf)
+        if not exact:
+            self.tape.fits[index] = min(degree, top + 1) + 1
+        return index
 
     def _slope(self, axis: int, index: int) -> int:
         slopes = self._slopes.setdefault(axis, {})

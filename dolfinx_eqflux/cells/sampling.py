@@ -58,7 +58,7 @@ class Sampler:
 
     def __init__(self, expr: ufl.core.expr.Expr, cells: Simplices, native: bool = False) -> None:
         self.cells = cells
-        self.tape, self.outputs, slots = lower(expr, cells.affine)
+        self.tape, self.outputs, slots = lower(expr, _geometry_degree(cells))
         self._leaves = Leaves(cells, slots, native)
 
     def at(
@@ -117,6 +117,10 @@ class Sampler:
         return result
 
 
+def _geometry_degree(cells: Simplices | None) -> int | None:
+    return None if cells is None or cells.affine else cells.geometry_degree
+
+
 def slices(count: int, step: int) -> Iterator[slice]:
     """Consecutive slices that cover a range, each at least one long."""
     step = max(1, step)
@@ -151,7 +155,7 @@ def polynomial_degree(expr: ufl.core.expr.Expr, cells: Simplices | None = None) 
 
     Without ``cells``, they are taken to be affine.
     """
-    tape, outputs, _ = lower(expr, cells is None or cells.affine)
+    tape, outputs, _ = lower(expr, _geometry_degree(cells))
     degree = max(tape.degrees[i] for i in outputs.ravel())
     return int(degree) if np.isfinite(degree) else None
 

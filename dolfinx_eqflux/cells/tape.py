@@ -64,11 +64,13 @@ class Tape:
     Attributes:
         nodes: Each comes after its operands.
         degrees: Each node's polynomial degree on a cell, or infinity.
+        fits: For each leaf that is no polynomial, the degree of one that comes close to it.
     """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.degrees: list[float] = []
+        self.fits: dict[int, int] = {}
         self._numbers: dict[Node, int] = {}
         self.number(0.0)
         self.number(1.0)
