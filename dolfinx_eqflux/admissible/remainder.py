@@ -1,6 +1,6 @@
 """The boundary term: a divergence-free field for what a low degree leaves of the Dirichlet data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -27,13 +27,21 @@ class Remainder:
     Attributes:
         cells: Of the field that lifts the remainder.
         changes: Of its change between the two interpolants, plus what the finer one misses.
+        degree: That of the field, or zero if there is none.
+        rows: The cells, ascending, on which it is not zero.
+        values: (rows, N, d), at their boundary nodes of that degree.
     """
 
     cells: np.ndarray
     changes: np.ndarray
+    degree: int = 0
+    rows: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    values: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
 
-def lift_remainder(data: WallValues, lifted: np.ndarray, degree: int) -> Remainder:
+def lift_remainder(
+    data: WallValues, lifted: np.ndarray, degree: int, scale: float = 0.0
+) -> Remainder:
     """Lift g less its interpolant ``lifted`` of a degree, which has the same facet fluxes."""
     cells, walls, exact = data.boundary.cells, data.boundary.walls, data.boundary.velocity.degree
     norms = np.zeros((2, len(cells.volumes)))
@@ -49,17 +57,19 @@ def lift_remainder(data: WallValues, lifted: np.ndarray, degree: int) -> Remaind
     touched = np.flatnonzero(skeleton.touches(walls).any(axis=1))
     owners = skeleton.near[touched]
     operators = CellGradients(cells.jacobians[owners], tables)
+    fields = []
     for row, interpolant in zip(norms, lower, strict=False):
         values = skeleton.spread(walls, target - padded(interpolant, target.shape[1]))
         if cells.dim == 3:
             _extend_into_faces(skeleton, values, ~walls.mask[skeleton.near])
+        fields.append(values[touched])
         for chunk, part in operators.chunks():
             gradient = part.boundary_gradient(values[touched[chunk]])
             row[owners[chunk]] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))
     if not is_exact:
         heights = cells.determinants[walls.owners] / walls.determinants
         norms[1] += walls.to_cells(data.misses(target, fine) * np.sqrt(_THINNEST / heights))
-    return Remainder(*norms)
+    return Remainder(norms[0], norms[1], fine, owners, fields[0])
 
 
 def _extend_into_faces(skeleton: Skeleton, values: np.ndarray, faces: np.ndarray) -> None:

@@ -14,57 +14,56 @@ from dolfinx import fem, mesh
 from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.checks import require
+from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Pressure, Slip, Traction
 from dolfinx_eqflux.problem.fields import as_vector
+from dolfinx_eqflux.problem.flattening import flatten, single_precision
+from dolfinx_eqflux.problem.guides import Guides, free_directions
+from dolfinx_eqflux.problem.placement import Placed, Reading, place
 
 __all__ = ["Boundary", "free_directions"]
-
-# Normals count as parallel up to the square of this angle; eigenvalues resolve no less.
-_PARALLEL = 1e-13
 
 
 class Boundary:
     """Checked conditions on the owned cells' facets. Making one is collective.
 
     Attributes:
+        cells: The given ones, with guided walls made flat that are so to single precision.
+        round_off: The relative noise in data on those cells.
+        reading: What ``bcs`` say.
+        findings: About kinks in guided walls.
         walls: The facets with a given velocity, the unnamed ones included.
         openings: Those with a given traction, the parallel ones included.
         parallels: The open facets with no tangential velocity; their traction is normal.
         slips: The slip facets.
         guided: The slip and the parallel facets, which hold some directions and not others.
+        guides: The directions that these leave free.
         unnamed: (n, d + 1), the facets that are no-slip because no condition names them.
         velocity: g on the walls.
         traction: t on the openings.
         plain: Whether no condition was given.
     """
 
-    def __init__(self, cells: Simplices, conditions: Sequence[Condition] | None) -> None:
-        self.cells, conditions = cells, _as_conditions(conditions)
-        named = list(zip(conditions, _masks(cells, conditions), strict=True))
-        self.plain = not conditions
-
-        def union(kind: Any) -> np.ndarray:
-            masks = [mask for condition, mask in named if isinstance(condition, kind)]
-            return np.any([np.zeros_like(cells.exterior), *masks], axis=0)
-
-        self.unnamed = cells.exterior & ~union(Condition)
-        self.walls = Facets(cells, self.unnamed | union(Dirichlet))
-        self.openings = Facets(cells, union(Traction | Pressure))
-        parallel = [mask for c, mask in named if isinstance(c, Pressure) and c.parallel]
-        self.parallels = Facets(cells, np.any([np.zeros_like(cells.exterior), *parallel], axis=0))
-        self.slips = Facets(cells, union(Slip))
-        self.guided = Facets(cells, self.slips.mask | self.parallels.mask)
+    def __init__(
+        self,
+        cells: Simplices,
+        conditions: Sequence[Condition] | None,
+        reading: Reading | None = None,
+    ) -> None:
+        self.reading, self.round_off = reading or Reading(), cells.round_off
+        self._placed = place(cells, conditions, self.reading.conditions)
+        self.plain = not self._placed
         velocities, tractions = [], []
-        for condition, mask in named:
+        for condition, mask in ((part.condition, part.mask) for part in self._placed):
             if isinstance(condition, Dirichlet) and condition.g is not None:
-                velocities.append(
-                    (as_vector("Dirichlet's g", condition.g, cells.source, True), mask)
-                )
+                g = as_vector("Dirichlet's g", condition.g, cells.source, True)
+                velocities.append((g, mask))
             elif isinstance(condition, Traction) and condition.t is not None:
                 tractions.append((_traction(condition.t, cells.source), mask))
             elif isinstance(condition, Pressure):
                 tractions.append((_push(condition, cells.source), mask))
+        self._sort_facets(cells)
+        self.findings = self._treat_kinks() if self.guided.exists else []
         self.velocity = FacetData("Dirichlet's g", self.walls, velocities)
         self.traction = FacetData("Traction's t", self.openings, tractions)
 
@@ -78,12 +77,10 @@ class Boundary:
         """n nᵀ on the slip facets: (F, d, d)."""
         return self.slips.normals[:, :, None] * self.slips.normals[:, None]
 
-    @cached_property
+    @property
     def held(self) -> np.ndarray:
         """The projectors (F, d, d) onto the directions that are zero on the guided facets."""
-        products = self.guided.normals[:, :, None] * self.guided.normals[:, None]
-        slips = self.slips.mask[self.guided.mask]
-        return np.where(slips[:, None, None], products, np.eye(self.cells.dim) - products)
+        return self.guides.held
 
     @cached_property
     def facet_freedom(self) -> np.ndarray:
@@ -96,34 +93,90 @@ class Boundary:
     @cached_property
     def vertex_freedom(self) -> np.ndarray:
         """The projectors onto the free directions: (local vertices, d, d)."""
-        cells = self.cells
-        corners = cells.local_vertices[self.guided.vertices]
-        products = np.repeat(self.held[:, None], cells.dim, axis=1)
-        freedom = free_directions(cells.sums(0, corners, products))
-        freedom[self.walls.touched_vertices()] = 0.0
-        return freedom
-
-    @cached_property
-    def floating(self) -> np.ndarray:
-        """The projectors (pieces, d, d) onto the constant velocities that the conditions admit."""
-        pieces = self.cells.pieces
-        freedom = free_directions(pieces.sums(self.held, self.guided.owners))
-        return freedom * ~pieces.hold(self.walls.owners)[:, None, None]
+        free = ~self.walls.touched_vertices()[:, None, None]
+        return free * (self.guides.at_vertices() if self.guided.exists else np.eye(self.cells.dim))
 
     @cached_property
     def closed(self) -> np.ndarray:
         """Whether each piece lacks an open facet, so that its pressure has a free constant."""
         return ~self.cells.pieces.hold(self.openings.owners)
 
+    def describe(self) -> list[str]:
+        """A line for each condition, as it was understood. Collective."""
+        cells, lines = self.cells, []
+        for part in (*self._placed, Placed(Dirichlet(None), self.unnamed, "by default")):
+            count = cells.msh.comm.allreduce(len(np.unique(cells.parent_facets[part.mask])))
+            if not count:
+                continue
+            points = Facets(cells, part.mask).coordinates.reshape(-1, cells.dim)
+            box = np.array([(sign * points).max(axis=0, initial=-np.inf) for sign in (-1, 1)])
+            cells.msh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+            box = np.where(np.abs(box) > self.round_off * cells.extent, box * [[-1], [1]], 0.0)
+            where = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in box.T)
+            line = f"{_in_words(part.condition)} on {count} facet{'s' * (count > 1)} in {where}"
+            lines.append(line + f", {part.origin}" * bool(part.origin))
+        return lines
 
-def free_directions(products: np.ndarray) -> np.ndarray:
-    """From sums of projectors (..., d, d), the projectors onto what all of them send to zero."""
-    freedom = np.broadcast_to(np.eye(products.shape[-1]), products.shape).copy()
-    held = products.any(axis=(-2, -1))
-    values, vectors = np.linalg.eigh(products[held])
-    free = vectors * (values <= _PARALLEL * values[:, -1:])[:, None]
-    freedom[held] = free @ free.mT
-    return freedom
+    def _sort_facets(self, cells: Simplices) -> None:
+        def union(kind: Any, parallel: bool = False) -> np.ndarray:
+            parts = [p for p in self._placed if isinstance(p.condition, kind)]
+            masks = [p.mask for p in parts if not parallel or getattr(p.condition, "parallel", 0)]
+            return np.any([np.zeros_like(cells.exterior), *masks], axis=0)
+
+        self.cells, self.unnamed = cells, cells.exterior & ~union(Condition)
+        self.walls = Facets(cells, self.unnamed | union(Dirichlet))
+        self.openings = Facets(cells, union(Traction | Pressure))
+        self.parallels = Facets(cells, union(Pressure, parallel=True))
+        self.slips = Facets(cells, union(Slip))
+        self.guided = Facets(cells, self.slips.mask | self.parallels.mask)
+        self.guides = Guides(self.guided, self.slips.mask[self.guided.mask])
+        #: The projectors (pieces, d, d) onto the constant velocities that the conditions admit.
+        self.floating = self.guides.at_pieces()
+        self.floating *= ~cells.pieces.hold(self.walls.owners)[:, None, None]
+
+    def _treat_kinks(self) -> list[Finding]:
+        """Flatten the guided walls if that is needed and possible, and report what is left."""
+        cells, guided, findings = self.cells, self.guided, []
+        angle, where = self.guides.ignored_kink(self.floating)
+        straight = guided.mask.copy()
+        straight[guided.mask] = ~guided.curved
+        if angle and (moved := flatten(Facets(cells, straight))) is not None:
+            shift = np.abs(moved.coordinates - cells.coordinates).max(initial=0.0)
+            self._sort_facets(moved)
+            self.round_off = max(self.round_off, 4 * single_precision(cells) / cells.extent)
+            angle, where = self.guides.ignored_kink(self.floating)
+            note = (
+                "Slip or parallel facets that are flat to single precision were taken for flat. "
+                "The bound is for the domain whose vertices are moved onto their planes, by "
+                f"{cells.msh.comm.allreduce(float(shift), op=MPI.MAX):.1e} at most."
+            )
+            findings.append(Finding(note))
+        if angle:
+            note = (
+                f"Slip or parallel facets meet at an angle of about {angle:.1e} near {where}. The "
+                "estimate takes them for flat, and leaves out that kink's energy. Put the wall's "
+                "vertices on one plane for a guarantee."
+            )
+            findings.append(Finding(note, Assumption.ADMISSIBLE))
+        if cells.msh.comm.allreduce(bool(guided.curved.any()), op=MPI.LOR):
+            note = (
+                "On curved slip or parallel facets, the condition is met at nodes alone, along an "
+                "averaged normal. The result is an estimate, with no guarantee."
+            )
+            findings.append(Finding(note, Assumption.ADMISSIBLE))
+        return findings
+
+
+def _in_words(condition: Condition) -> str:
+    if isinstance(condition, Dirichlet):
+        return "no slip" if condition.g is None else "a given velocity"
+    if isinstance(condition, Traction):
+        return "no traction" if condition.t is None else "a given traction"
+    if isinstance(condition, Slip):
+        return "free slip"
+    p = condition.p.value if isinstance(condition.p, fem.Constant) else condition.p
+    words = "a given pressure" if isinstance(p, ufl.core.expr.Expr) else f"the pressure {p:.6g}"
+    return words + " with no tangential velocity" * bool(condition.parallel)
 
 
 def _traction(t: Any, msh: mesh.Mesh) -> ufl.core.expr.Expr:
@@ -148,54 +201,3 @@ def _push(condition: Pressure, msh: mesh.Mesh) -> ufl.core.expr.Expr:
             "For a vector t, pass Traction(t, facets)."
         )
     return as_vector("Pressure's p", -p * ufl.FacetNormal(msh), msh, True)
-
-
-def _as_conditions(conditions: Any) -> list[Condition]:
-    if conditions is None:
-        return []
-    found = [conditions] if isinstance(conditions, Condition) else conditions
-    if not isinstance(found, Sequence) or not all(isinstance(c, Condition) for c in found):
-        raise TypeError(
-            "boundary must be a sequence of Dirichlet, Traction, Pressure and Slip conditions. "
-            "Pass DOLFINx's DirichletBCs to estimate_error as bcs=."
-        )
-    return list(found)
-
-
-def _masks(cells: Simplices, conditions: list[Condition]) -> list[np.ndarray]:
-    """Each condition's facets (n, d + 1)."""
-    masks = [None if c.facets is None else _mask(cells, c) for c in conditions]
-    uses = sum((mask for mask in masks if mask is not None), np.zeros_like(cells.facets))
-    require(
-        cells.msh.comm,
-        (uses <= 1).all() and sum(mask is None for mask in masks) <= 1,
-        "boundary names some facets twice; give each facet one condition, and facets=None to "
-        "at most one.",
-    )
-    return [cells.exterior & (uses == 0) if mask is None else mask for mask in masks]
-
-
-def _mask(cells: Simplices, condition: Condition) -> np.ndarray:
-    comm, facet_map = cells.msh.comm, cells.msh.topology.index_map(cells.dim - 1)
-    name, facets = type(condition).__name__, np.asarray(condition.facets)
-    # A lone number is most likely a tag.
-    indices = facets.ndim > 0 and (facets.size == 0 or facets.dtype.kind in "iu")
-    if not comm.allreduce(indices, op=MPI.LAND):
-        raise TypeError(
-            f"boundary: {name}'s facets must be an array of facet indices, as tags.find(id) or "
-            "locate_entities_boundary gives."
-        )
-    facets = facets.ravel().astype(np.int64)
-    require(
-        comm,
-        ((facets >= 0) & (facets < facet_map.size_local + facet_map.num_ghosts)).all(),
-        f"boundary: {name}'s facets are out of range; pass local facet indices of this mesh.",
-    )
-    mask = (cells.sums(cells.dim - 1, facets, np.ones(len(facets))) > 0)[cells.facets]
-    require(
-        comm,
-        cells.exterior[mask].all(),
-        f"boundary: {name}'s facets include interior ones; pass boundary facets only, as "
-        "locate_entities_boundary gives.",
-    )
-    return mask

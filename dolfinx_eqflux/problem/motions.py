@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients
 from dolfinx_eqflux.findings import Assumption, Finding
-from dolfinx_eqflux.problem.boundary import Boundary, free_directions
+from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
+from dolfinx_eqflux.problem.guides import free_directions
 from dolfinx_eqflux.problem.load import Load
 
 __all__ = ["Motions", "balance_load", "free_motions", "free_translations"]
@@ -100,7 +101,7 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     gross += openings.to_cells(np.abs(load.traction).sum(axis=(1, 2)) * openings.determinants)
     speeds = np.linalg.norm(motions.at(cells.coordinates), axis=3).max(axis=(1, 2))
     noise, changes = (
-        pieces.sums(speeds * a) for a in (cells.round_off * gross, load.uncertainty())
+        pieces.sums(speeds * a) for a in (boundary.round_off * gross, load.uncertainty())
     )
     sizes, allowed = np.linalg.norm(works, axis=1), _FORCE_SAFETY * changes + noise
     if (excess := sizes > allowed).any():

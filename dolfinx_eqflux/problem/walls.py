@@ -7,9 +7,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_eqflux.cells.skeleton import Skeleton
+from dolfinx_eqflux.checks import worst_place
 from dolfinx_eqflux.elements import polynomials
-from dolfinx_eqflux.problem.boundary import Boundary, free_directions
+from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.load import FINER
+from dolfinx_eqflux.problem.traces import facet_nodes
 
 __all__ = ["WallValues", "slip_freedom"]
 
@@ -17,6 +19,8 @@ __all__ = ["WallValues", "slip_freedom"]
 _DENSE_RULE = {2: 127, 3: 30}
 # A net flux is put down to quadrature up to this many times the change under a finer rule.
 _FLUX_SAFETY = 100
+# Beyond this many times, there is no guarantee.
+_FLUX_DOUBT = 10
 # Most of f may be a gradient that drives nothing, so only this share of it counts as a velocity.
 _DRIVEN = 1e-4
 _EDGE_STEPS = 128
@@ -34,45 +38,50 @@ class WallValues:
         force: The Legendre coefficients of f / nu.
         speed: The size of u_h, beside which round-off in g is judged. If it is zero, f stands in.
         quadrature_degree: The least degree of the rule for data that are no polynomial.
-        interpolated: Whether the data come from ``bcs``, so that a net flux is no error.
 
     Attributes:
         noise: The speed below which a value is round-off.
-        fluxes: (F,), through each wall facet; they sum to zero if the domain is closed.
-        removed: The net flux that was taken out of interpolated data, if it is not round-off.
-        jumps: Whether g was seen to jump, or to have a normal part where it meets a slip wall.
+        fluxes: (F,), through each true wall facet; they sum to zero on each closed piece.
+        flux_errors: (pieces,), by how much those may differ from g's, in all.
+        removed: The largest net flux that was taken out of a piece and that no error explains.
+        jump: A place where g jumps or has a part that a guided facet holds at zero, or nothing.
+        jump_share: The largest such gap between facets, over the size of g.
     """
 
     def __init__(
-        self,
-        boundary: Boundary,
-        force: np.ndarray,
-        speed: float,
-        quadrature_degree: int | None,
-        interpolated: bool = False,
+        self, boundary: Boundary, force: np.ndarray, speed: float, quadrature_degree: int | None
     ) -> None:
         self.boundary, cells, walls = boundary, boundary.cells, boundary.walls
         self._comm, data = cells.msh.comm, boundary.velocity
         self._rule = max(_DENSE_RULE[cells.dim], quadrature_degree or 0) + FINER
-        rules = [self._rule - FINER, self._rule] if data.degree is None else [data.degree]
-        projections = [data.project(0, rule) for rule in rules]
+        # On a curved facet, the flux takes as many moments as the normal has.
+        moments = (cells.dim - 1) * (cells.geometry_degree - 1)
+        rules = [self._rule - FINER, self._rule] if data.degree is None else [data.degree + moments]
+        projections = [data.project(moments, rule) for rule in rules]
         means, rests = projections[-1]
         sizes = np.hypot(walls.norms(means), rests) / np.sqrt(walls.determinants)
+        largest = self._greatest(sizes) * polynomials.constant_mode(cells.dim - 1)
         driven = _DRIVEN * self._greatest(np.abs(force)) * cells.extent**2
-        self.noise = cells.round_off * max(speed or driven, self._greatest(sizes))
+        self.noise = boundary.round_off * max(speed or driven, largest)
         self.fluxes, self.removed = walls.fluxes(means), 0.0
-        if not boundary.openings.exists:
-            change = np.abs(self.fluxes - walls.fluxes(projections[0][0]))
-            self._close(_FLUX_SAFETY * change + self.noise * walls.determinants, interpolated)
+        self.flux_errors = self._close(np.abs(self.fluxes - walls.fluxes(projections[0][0])))
         # Two polynomials of a degree that agree at its nodes on an edge agree all along it.
         # Beyond degree 8 that is a check, as for any other data.
         degree = 8 if data.degree is None else min(max(data.degree, 1), 8)
-        self.jumps = self._agreed(degree)[1] > 10 * self.noise
-        if data.degree is None:
-            self.jumps |= self._jumps_along_edges()
+        gaps = self._agreed(degree)[1]
+        nodes = facet_nodes(cells.dim, degree)
+        gap, place = worst_place(self._comm, gaps, polynomials.hats(nodes) @ walls.coordinates)
+        self.jump, self.jump_share = place * (gap > 10 * self.noise), gap / (largest or 1.0)
+        if data.degree is None and not self.jump and self._jumps_along_edges():
+            self.jump = "a wall"
 
     def interpolate(self, degree: int) -> np.ndarray:
         """The Legendre coefficients (F, modes, d) of a continuous interpolant."""
+        own, modes = self.boundary.velocity.degree, polynomials.num_modes
+        if self.jump and self.boundary.reading.moments and own is not None and own < degree:
+            # Joining them at more nodes than they need would only add wiggles.
+            joined = self._agreed(max(own, 1))[0]
+            return polynomials.padded(joined, modes(self.boundary.cells.dim - 1, degree))
         return self._agreed(degree)[0]
 
     def with_fluxes(self, coefficients: np.ndarray) -> np.ndarray:
@@ -80,10 +89,10 @@ class WallValues:
         walls, dim = self.boundary.walls, self.boundary.cells.dim
         points, weights = polynomials.quadrature(dim - 1, 2 * dim)
         bubble = polynomials.legendre(dim, points) * weights @ polynomials.hats(points).prod(axis=1)
-        bubble *= polynomials.constant_mode(dim - 1) / bubble[0]
-        missing = (self.fluxes - walls.fluxes(coefficients)) / walls.determinants
+        bubbles = bubble[:, None] * walls.normals[:, None]
+        missing = (self.fluxes - walls.fluxes(coefficients)) / walls.fluxes(bubbles)
         result = polynomials.padded(coefficients, len(bubble))
-        result[:, : len(bubble)] += bubble[:, None] * (missing[:, None] * walls.normals)[:, None]
+        result[:, : len(bubble)] += missing[:, None, None] * bubbles
         return result
 
     def misses(self, interpolant: np.ndarray, degree: int) -> np.ndarray:
@@ -91,8 +100,8 @@ class WallValues:
         projection, rest = self.boundary.velocity.project(degree, self._rule)
         return np.hypot(self.boundary.walls.norms(projection - interpolant), rest)
 
-    def _agreed(self, degree: int) -> tuple[np.ndarray, float]:
-        """The interpolant, and by how much the facets had to give way to each other."""
+    def _agreed(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """The interpolant, and by how much (F, nodes) the facets had to give way to each other."""
         boundary, walls = self.boundary, self.boundary.walls
         skeleton = Skeleton(boundary.cells, degree)
         values = skeleton.facet_basis @ boundary.velocity.interpolate(degree)
@@ -102,21 +111,29 @@ class WallValues:
         if boundary.guided.exists:
             agreed = (slip_freedom(boundary, skeleton) @ agreed[..., None])[..., 0]
         agreed = skeleton.on_facets(walls, agreed)
-        return np.linalg.inv(skeleton.facet_basis) @ agreed, self._greatest(np.abs(agreed - values))
+        return np.linalg.inv(skeleton.facet_basis) @ agreed, np.abs(agreed - values).max(axis=2)
 
-    def _close(self, allowances: np.ndarray, interpolated: bool) -> None:
-        net = self._comm.allreduce(float(self.fluxes.sum()))
-        shares = allowances
-        if abs(net) > self._comm.allreduce(float(allowances.sum())):
-            if not interpolated:
-                raise ValueError(
-                    f"boundary: the Dirichlet data have a net {'in' if net < 0 else 'out'}flow "
-                    f"(flux {abs(net):.3g}) in a closed domain, so no solution exists. Balance "
-                    "the data, or open an outlet with Traction."
-                )
-            self.removed, shares = net, np.abs(self.fluxes)
-        if net != 0:
-            self.fluxes -= net * shares / self._comm.allreduce(float(shares.sum()))
+    def _close(self, changes: np.ndarray) -> np.ndarray:
+        """Take the net flux out of each closed piece. ``changes`` (F,) come from a finer rule."""
+        boundary, walls, pieces = self.boundary, self.boundary.walls, self.boundary.cells.pieces
+        labels, noise = pieces.labels[walls.owners], self.noise * walls.determinants
+        nets = pieces.sums(self.fluxes, walls.owners) * boundary.closed
+        errors, noises = (pieces.sums(part, walls.owners) for part in (changes, noise))
+        excess = np.abs(nets) > _FLUX_SAFETY * errors + noises
+        if excess.any() and not boundary.reading.interpolated:
+            net = nets[excess][0]
+            raise ValueError(
+                f"boundary: the Dirichlet data have a net {'in' if net < 0 else 'out'}flow (flux "
+                f"{abs(net):.3g}) in a closed "
+                f"{'domain' if pieces.count == 1 else 'piece of the mesh'}, so no solution exists. "
+                "Balance the data, or open an outlet with Traction."
+            )
+        unexplained = np.abs(nets) > _FLUX_DOUBT * errors + noises
+        self.removed = float(max(nets * unexplained, key=abs))
+        shares = np.where(excess[labels], np.abs(self.fluxes), _FLUX_SAFETY * changes + noise)
+        totals = pieces.sums(shares, walls.owners)
+        self.fluxes -= (nets / np.where(totals > 0, totals, 1.0))[labels] * shares
+        return errors + np.abs(nets) * ~unexplained
 
     def _jumps_along_edges(self) -> bool:
         walls, dim = self.boundary.walls, self.boundary.cells.dim
@@ -146,7 +163,4 @@ class WallValues:
 
 def slip_freedom(boundary: Boundary, skeleton: Skeleton) -> np.ndarray:
     """The projectors (near, N, d, d) onto the directions that all guided facets at a node allow."""
-    dim = boundary.cells.dim
-    products = boundary.held.reshape(-1, 1, dim * dim)
-    sums = skeleton.total(boundary.guided, np.repeat(products, skeleton.on_facet.shape[1], axis=1))
-    return free_directions(sums.reshape(*sums.shape[:2], dim, dim))
+    return boundary.guides.at_nodes(skeleton)

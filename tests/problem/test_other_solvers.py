@@ -211,8 +211,9 @@ def test_cavity(graded):
     estimate = eqflux.estimate_error(*w.split(), None, nu=1.0, bcs=bcs)
     size = np.sqrt(WORLD.allreduce(fem.assemble_scalar(fem.form(ufl.grad(w.sub(0)) ** 2 * ufl.dx))))
     assert 0 < estimate.bound < size
-    assert estimate.guaranteed != graded
-    assert any("net flux" in note for note in estimate.notes) == graded
+    assert not estimate.guaranteed
+    assert "data jump" in estimate.notes[-1]
+    assert not any("net flux" in note for note in estimate.notes)
     x, y, _ = mesh.compute_midpoints(msh, 2, eqflux.mark(estimate.indicators, theta=0.5)).T
     assert (np.hypot(np.minimum(x, 1 - x), 1 - y) < 0.15).all()
 
