@@ -14,8 +14,8 @@ from typing import Self
 
 import numpy as np
 
+from dolfinx_eqflux.cells.jit import kernel
 from dolfinx_eqflux.cells.simplices import adjugates
-from dolfinx_eqflux.patches.tiles import kernel
 
 __all__ = ["CellGradients", "GradientTables"]
 
@@ -82,8 +82,8 @@ class CellGradients:
         self.roots = np.sqrt(self.determinants * self.weights)[:, None, None]
         self._shape = (0,) * self.dim
 
-    def part(self, rows: slice) -> Self:
-        """The operators on a range of the cells; they share this one's arrays."""
+    def part(self, rows: slice | np.ndarray) -> Self:
+        """The operators on some of the cells. On a range, they share this one's arrays."""
         part = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
@@ -97,7 +97,7 @@ class CellGradients:
             rows = slice(start, start + step)
             yield rows, self.part(rows)
 
-    @cached_property
+    @property
     def factors(self) -> np.ndarray:
         """(n, terms): times ``energy_table``, they give the energy's matrix on reference dofs."""
         i, j = np.triu_indices(self.dim)
@@ -171,8 +171,24 @@ class CellGradients:
     def stiffness(self, cells: np.ndarray) -> np.ndarray:
         """The energy's matrix on some cells: (cells, dofs, dofs)."""
         inverses = self.inverses[cells]
-        reference = np.tensordot(self.factors[cells], self.energy_table, 1)
+        reference = np.tensordot(self.part(cells).factors, self.energy_table, 1)
         return self._mapped(_transposed(self._mapped(reference, inverses)), inverses)
+
+    def root(self) -> np.ndarray:
+        """(n, rows, dofs), whose Gram matrix is the energy's. See ``Orthogonal`` for its use."""
+        gradient = np.einsum(
+            "nia,mabx,nbj->nmijx",
+            self.jacobians * self.roots,
+            self.space.gradient,
+            self.inverses,
+            optimize=["einsum_path", (0, 2), (0, 1)],
+        )
+        parts = [gradient]
+        if self.masses is not None:
+            scales = np.sqrt(self.masses * self.determinants)[:, None, None]
+            parts.append((self.jacobians * scales)[:, None] @ self.space.values)
+        rows = [part.reshape(len(part), -1, part.shape[-1]) for part in parts]
+        return self._mapped(np.ascontiguousarray(np.hstack(rows)), self.inverses)
 
     def _reference(self, dofs: np.ndarray) -> np.ndarray:
         return self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]

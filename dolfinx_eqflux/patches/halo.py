@@ -22,7 +22,7 @@ class Halo:
     def __init__(
         self, comm: MPI.Comm, num_owned: int, shared: dict[int, np.ndarray], sources: list[int]
     ) -> None:
-        self._comm, self._num_owned = comm, num_owned
+        self.comm, self._num_owned = comm, num_owned
         counts = {rank: np.zeros(1, dtype=np.int64) for rank in sources}
         self._exchange({rank: np.array([len(cells)]) for rank, cells in shared.items()}, counts)
         self.shared = {rank: cells for rank, cells in shared.items() if len(cells)}
@@ -58,6 +58,6 @@ class Halo:
         return owned
 
     def _exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
-        requests = [self._comm.Irecv(data, rank, _TAG) for rank, data in incoming.items()]
-        requests += [self._comm.Isend(data, rank, _TAG) for rank, data in outgoing.items()]
+        requests = [self.comm.Irecv(data, rank, _TAG) for rank, data in incoming.items()]
+        requests += [self.comm.Isend(data, rank, _TAG) for rank, data in outgoing.items()]
         MPI.Request.Waitall(requests)

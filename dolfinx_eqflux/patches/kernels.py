@@ -1,267 +1,279 @@
-"""The compiled kernel that assembles and solves patch problems, one after the other."""
+"""The compiled work on members: eliminating their private unknowns, eight members at a time.
 
-from typing import NamedTuple
+A member's unknowns are its p private ones and then the shared ones; one of them is the multiplier
+of its net flux. Members with the same corner have the same tables, so a group of eight fills the
+lanes of a vector. Arrays on a group have the lanes as their last axis.
+
+A group's factor is L of LDLᵀ in its first p columns, by rows, with D⁻¹ on the diagonal.
+"""
 
 import numpy as np
 
-from dolfinx_eqflux.patches.tiles import (
-    DEPTH,
-    TILE,
-    add_product,
-    fill_in,
-    kernel,
-    set_product,
-    solve_tiles,
-)
+from dolfinx_eqflux.cells.jit import inline, kernel
+from dolfinx_eqflux.patches.simd import LANES, TILE, lanes, number, store
 
-__all__ = ["Cells", "Layout", "Members", "solve_patches"]
+__all__ = ["BLOCK", "condense_loads", "condense_matrices", "expand_solutions"]
+
+# This many entries of a matrix are summed at once.
+BLOCK = 4
 
 
-class Layout(NamedTuple):
-    """A member's dofs, in m tiles: those of its outer facet, its bubbles, then the shared ones.
-
-    Attributes:
-        dofs: (d + 1, m, 6), for each corner the cell's dof, or -1 for padding.
-        num_outer: The number of tiles of the outer facet.
-        num_private: That of the tiles before the shared ones. The last ends in a spare place.
-        num_bubbles: The number of the cell's dofs before its Cartesian vectors.
-    """
-
-    dofs: np.ndarray
-    num_outer: int
-    num_private: int
-    num_bubbles: int
-
-
-class Cells(NamedTuple):
-    """Data on the n local cells.
-
-    Attributes:
-        inverses: (n, d, d), the inverse Jacobians.
-        determinants: (n,).
-        stiffnesses: (n,), about the energy of a field over the square of its gradient.
-        outflow: (dofs,), each reference dof's net flux.
-        freedom: (n, vectors, d, d), projectors onto the free directions; empty if all are free.
-        loads: (n, d + 1 or 1, dofs).
-        fluxes: (n, d + 1), the prescribed net fluxes; empty if all are zero.
-        sums: (n, dofs), to which the solutions are added.
-    """
-
-    inverses: np.ndarray
-    determinants: np.ndarray
-    stiffnesses: np.ndarray
-    outflow: np.ndarray
-    freedom: np.ndarray
-    loads: np.ndarray
-    fluxes: np.ndarray
-    sums: np.ndarray
-
-
-class Members(NamedTuple):
-    """The members of some patches; see ``Patches``.
-
-    Attributes:
-        offsets: (patches + 1,), from zero.
-        cells: (members,).
-        corners: (members,).
-        rows: (members, m), from ``number_tiles``.
-        floating: (patches, d, d), projectors onto the constants among a patch's fields.
-        matrices: (members, m (m + 1) / 2, 6, 6), the upper tiles of (G, G) on reference dofs.
-        places: (members,), where each member is in ``matrices``.
-    """
-
-    offsets: np.ndarray
-    cells: np.ndarray
-    corners: np.ndarray
-    rows: np.ndarray
-    floating: np.ndarray
-    matrices: np.ndarray
-    places: np.ndarray
-
-
-class _System(NamedTuple):
-    """One patch's equations, as ``solve_tiles`` takes them, and each member's multiplier."""
-
-    tiles: np.ndarray
-    places: np.ndarray
-    signs: np.ndarray
-    x: np.ndarray
-    multipliers: np.ndarray
-
-
-def solve_patches(layout: Layout, cells: Cells, members: Members) -> None:
-    """On each patch, minimise ½ ‖Gx‖² - b·x with each member's net flux given."""
-    # numba leaks the field names of each named tuple that Python passes to it.
-    _solve_patches(tuple(layout), tuple(cells), tuple(members))
+@inline
+def _factor_start(i: int, private: int) -> int:
+    """Where row i of a group's factor starts."""
+    before = min(i, private)
+    return before * (before + 1) // 2 + (i - before) * private
 
 
 @kernel
-def _solve_patches(layout_fields: tuple, cell_fields: tuple, member_fields: tuple) -> None:
-    layout, cells, members = Layout(*layout_fields), Cells(*cell_fields), Members(*member_fields)
-    rows, width = members.rows, members.rows.shape[1]
-    longest = 0
-    for patch in range(len(members.floating)):
-        longest = max(longest, members.offsets[patch + 1] - members.offsets[patch])
-    most = longest * (width + 1)
-    index_space, columns = np.empty(most * most, np.int32), np.empty(most * most, np.int32)
-    starts, multipliers = np.empty(most + 1, np.int64), np.empty(longest, np.int64)
-    x, signs = np.empty((most, TILE)), np.empty((most, TILE))
-    work, maps = np.empty((2 * DEPTH * most, TILE, TILE)), np.zeros((width, TILE, TILE))
-    tiles = np.empty((0, TILE, TILE))
-    for patch in range(len(members.floating)):
-        first, end = members.offsets[patch], members.offsets[patch + 1]
-        index = _pattern(layout, rows[first:end], multipliers, index_space)
-        count = fill_in(index, starts, columns)
-        if count > len(tiles):
-            tiles = np.empty((count + count // 4, TILE, TILE))
-        _clear(tiles, count)
-        _clear(x, len(index))
-        _clear(signs, len(index))
-        _assemble(
-            layout, cells, members, patch, _System(tiles, index, signs, x, multipliers), maps, work
-        )
-        for row in range(len(index)):
-            for i in range(TILE):
-                if signs[row, i] == 0:  # Padding.
-                    signs[row, i] = tiles[starts[row], i, i] = 1.0
-        solve_tiles(tiles, index, starts, columns, signs, x, work)
+def condense_matrices(
+    form: tuple,
+    groups: np.ndarray,
+    members: tuple,
+    coefficients: np.ndarray,
+    inverses: np.ndarray,
+    factors: np.ndarray,
+    system: tuple,
+) -> float:
+    """Form each member's matrix, factorise its private part, and add the rest to its patch's.
 
-        for member in range(first, end):
-            cell, corner = members.cells[member], members.corners[member]
-            for a in range(width):
-                row = rows[member, a]
-                if row >= 0:
-                    for i in range(TILE):
-                        dof = layout.dofs[corner, a, i]
-                        if dof >= 0:
-                            cells.sums[cell, dof] += x[row, i]
+    Args:
+        form: A ``Form``.
+        groups: (groups, 8), members. Spare lanes hold -1.
+        members: Each member's cell, its corner, and its slots (members, runs).
+        coefficients: (cells, terms), of the form's tables.
+        inverses: (cells, d, d), the inverse Jacobians.
+        factors: (groups, entries, 8), the result.
+        system: The patches' tiles, starts, columns and sizes; see ``factorise_tiles``.
 
-
-@kernel
-def _pattern(
-    layout: Layout, rows: np.ndarray, multipliers: np.ndarray, space: np.ndarray
-) -> np.ndarray:
-    """Place a patch's multipliers among its unknowns, and mark its matrix's tiles in ``space``.
-
-    A member's multiplier takes its spare place if its outer facet is free, and is eliminated
-    straight after that. Otherwise it follows all other unknowns.
+    Returns:
+        The least ratio of a pivot to its diagonal entry, or zero if one failed.
     """
-    place = 0
-    for row in rows.flat:
-        place = max(place, (row + 1) * TILE)
-    for member in range(len(rows)):
-        if layout.num_outer > 0 and rows[member, 0] >= 0:
-            multipliers[member] = (rows[member, layout.num_private - 1] + 1) * TILE - 1
-        else:
-            multipliers[member], place = place, place + 1
-    size = (place + TILE - 1) // TILE
-    for i in range(size * size):
-        space[i] = -1
-    index = space[: size * size].reshape(size, size)
-    for member in range(len(rows)):
-        tail = multipliers[member] // TILE
-        for a in range(rows.shape[1]):
-            row = rows[member, a]
-            if row >= 0:
-                for b in range(rows.shape[1]):
-                    if rows[member, b] > row:
-                        index[row, rows[member, b]] = 0
-                if tail > row and not layout.num_outer <= a < layout.num_private:
-                    index[row, tail] = 0
-    return index
+    dofs, private, runs, tables, starts, vectors = form
+    cells, corners, slots = members
+    size, terms, dim = dofs.shape[1], coefficients.shape[1], inverses.shape[1]
+    work, diagonal = np.empty((tables.shape[1] * BLOCK, LANES)), np.empty((size, LANES))
+    weights, maps = np.empty((terms, LANES)), np.empty((dim * dim, LANES))
+    worst = 1.0
+    for group in range(len(groups)):
+        corner = corners[groups[group, 0]]
+        for lane in range(LANES):
+            cell = cells[groups[group, lane if groups[group, lane] >= 0 else 0]]
+            for t in range(terms):
+                store(weights, t * LANES + lane, number(coefficients, cell * terms + t))
+            for t in range(dim * dim):
+                store(maps, t * LANES + lane, number(inverses, cell * dim * dim + t))
+
+        for block in range(tables.shape[1]):
+            at = (corner * tables.shape[1] + block) * terms * BLOCK
+            a = b = c = d = lanes(weights, 0) * 0.0
+            for t in range(terms):
+                weight = lanes(weights, t)
+                a += weight * number(tables, at + t * BLOCK)
+                b += weight * number(tables, at + t * BLOCK + 1)
+                c += weight * number(tables, at + t * BLOCK + 2)
+                d += weight * number(tables, at + t * BLOCK + 3)
+            store(work, block * BLOCK, a)
+            store(work, block * BLOCK + 1, b)
+            store(work, block * BLOCK + 2, c)
+            store(work, block * BLOCK + 3, d)
+
+        # From reference vectors to Cartesian ones, along the rows and then down the columns.
+        for i in range(size):
+            for v in range(len(vectors)):
+                if vectors[v] <= i:
+                    _map(work, starts[i] + vectors[v], 1, maps, dim)
+        for v in range(len(vectors)):
+            for j in range(vectors[v] + dim):
+                _map(work, starts[vectors[v]] + j, vectors[v] + dim, maps, dim)
+        for i in range(size):
+            store(diagonal, i, lanes(work, starts[i] + i))
+
+        _eliminate(work, starts, private, factors, group * factors.shape[1])
+        for i in range(private):
+            for lane in range(LANES if dofs[corner, i] >= 0 else 0):
+                ratio = work[starts[i] + i, lane] / diagonal[i, lane]
+                worst = min(worst, ratio) if ratio > 0 else 0.0
+        _scatter(work, diagonal, starts, runs, groups, group, slots, system)
+    return worst
 
 
-@kernel
-def _assemble(
-    layout: Layout,
-    cells: Cells,
-    members: Members,
-    patch: int,
-    system: _System,
-    maps: np.ndarray,
-    work: np.ndarray,
+@inline
+def _map(work: np.ndarray, at: int, step: int, maps: np.ndarray, dim: int) -> None:
+    """w ← w @ maps, for the vector w at ``at``, ``at + step`` and so on."""
+    x, y = lanes(work, at), lanes(work, at + step)
+    if dim == 2:
+        store(work, at, x * lanes(maps, 0) + y * lanes(maps, 2))
+        store(work, at + step, x * lanes(maps, 1) + y * lanes(maps, 3))
+    else:
+        z = lanes(work, at + 2 * step)
+        for b in range(3):
+            mapped = x * lanes(maps, b) + y * lanes(maps, 3 + b) + z * lanes(maps, 6 + b)
+            store(work, at + b * step, mapped)
+
+
+@inline
+def _eliminate(
+    work: np.ndarray, starts: np.ndarray, private: int, factors: np.ndarray, base: int
 ) -> None:
-    """Add each member's MᵀKM, its constraint and its load Pb; M = J⁻¹P gives reference dofs."""
-    tiles, index, signs, x, multipliers = system
-    inverses, determinants, stiffnesses, outflow, freedom, loads, fluxes, _ = cells
-    rows, matrices, dofs, first = (
-        members.rows,
-        members.matrices,
-        layout.dofs,
-        members.offsets[patch],
-    )
-    dim, width = inverses.shape[1], rows.shape[1]
-    for member in range(first, members.offsets[patch + 1]):
-        cell, corner = members.cells[member], members.corners[member]
-        root = np.sqrt(determinants[cell] * stiffnesses[cell])
-        source = corner if loads.shape[1] > 1 else 0
-        tail, spare = divmod(multipliers[member - first], TILE)
-        signs[tail, spare] = -1.0
-        if len(fluxes):
-            x[tail, spare] = fluxes[cell, corner] * root / determinants[cell]
-        typical = 0.0
-        for i in range(dim):
-            for j in range(dim):
-                typical += (root * inverses[cell, i, j]) ** 2
-
-        for a in range(width):
-            row = rows[member, a]
-            if row < 0:
+    """Row by row, leave LD and the Schur complement in ``work``, and write the factor."""
+    for i in range(len(starts) - 1):
+        line, own, known = starts[i], base + _factor_start(i, private), min(i, private)
+        j = 0
+        while j <= i:
+            other = base + _factor_start(j, private)
+            a = lanes(work, line + j)
+            if j >= private and j + BLOCK <= i + 1:
+                b, c = lanes(work, line + j + 1), lanes(work, line + j + 2)
+                d = lanes(work, line + j + 3)
+                for k in range(private):
+                    entry = lanes(work, line + k)
+                    a -= entry * lanes(factors, other + k)
+                    b -= entry * lanes(factors, other + private + k)
+                    c -= entry * lanes(factors, other + 2 * private + k)
+                    d -= entry * lanes(factors, other + 3 * private + k)
+                store(work, line + j, a)
+                store(work, line + j + 1, b)
+                store(work, line + j + 2, c)
+                store(work, line + j + 3, d)
+                j += BLOCK
                 continue
-            if layout.num_outer <= a < layout.num_private:
-                for i in range(TILE):
-                    if dofs[corner, a, i] >= 0:
-                        maps[a, i, i] = signs[row, i] = 1.0
-                        x[row, i] += loads[cell, source, dofs[corner, a, i]]
-                continue
-            for at in range(0, TILE, dim):
-                dof = dofs[corner, a, at]
-                if dof < 0:
-                    break
-                if len(freedom) and a >= layout.num_private:
-                    vector = (dof - layout.num_bubbles) // dim
-                    for i in range(dim):
-                        for j in range(dim):
-                            free = freedom[cell, vector, i, j]
-                            x[row, at + i] += free * loads[cell, source, dof + j]
-                            tiles[index[row, row], at + i, at + j] += typical * ((i == j) - free)
-                            total = 0.0
-                            for t in range(dim):
-                                total += inverses[cell, i, t] * freedom[cell, vector, t, j]
-                            maps[a, at + i, at + j] = total
-                else:
-                    for i in range(dim):
-                        x[row, at + i] += loads[cell, source, dof + i]
-                        for j in range(dim):
-                            maps[a, at + i, at + j] = inverses[cell, i, j]
-                for j in range(dim):
-                    signs[row, at + j], flux = 1.0, 0.0
-                    for i in range(dim):
-                        flux += root * outflow[dof + i] * maps[a, at + i, at + j]
-                    if row < tail:
-                        tiles[index[row, tail], at + j, spare] += flux
-                    else:
-                        tiles[index[tail, row], spare, at + j] += flux
-            if member == first and a == layout.num_private:
-                for i in range(dim):
-                    for j in range(dim):
-                        tiles[index[row, row], i, j] += typical * members.floating[patch, i, j]
+            for k in range(min(j, private)):
+                a -= lanes(work, line + k) * lanes(factors, other + k)
+            store(work, line + j, a)
+            if j < known:
+                store(factors, own + j, a * lanes(factors, other + j))
+            elif j < private:
+                store(factors, own + j, (a * 0.0 + 1.0) / a)
+            j += 1
 
-        tile = members.places[member] * matrices.shape[1]
-        for a in range(width):
-            for b in range(a, width):
-                upper, lower = rows[member, a], rows[member, b]
-                if min(upper, lower) >= 0:
-                    set_product(work, 0, matrices, tile, maps, a, 1)
-                    if upper <= lower:
-                        add_product(tiles, index[upper, lower], work, 0, maps, b, 1)
-                    else:
-                        add_product(tiles, index[lower, upper], maps, b, work, 0, 1)
-                tile += 1
+
+@inline
+def _scatter(
+    work: np.ndarray,
+    diagonal: np.ndarray,
+    starts: np.ndarray,
+    runs: np.ndarray,
+    groups: np.ndarray,
+    group: int,
+    slots: np.ndarray,
+    system: tuple,
+) -> None:
+    """Add a group's Schur complements to the upper triangle, and its diagonals to the sizes."""
+    tiles, tile_starts, columns, sizes = system
+    for a in range(len(runs) - 1):
+        top, height = runs[a], runs[a + 1] - runs[a]
+        for b in range(a + 1):
+            left, width = runs[b], runs[b + 1] - runs[b]
+            for lane in range(LANES):
+                member = groups[group, lane]
+                if member < 0 or slots[member, a] < 0 or slots[member, b] < 0:
+                    continue
+                down, across = np.uint64(slots[member, a]), np.uint64(slots[member, b])
+                low, high, six = min(down, across), max(down, across), np.uint64(TILE)
+                tile = np.int64(tile_starts[low // six])
+                while np.uint64(columns[np.uint64(tile)]) != high // six:
+                    tile += 1
+                at = tile * TILE * TILE + np.int64(low % six * six + high % six)
+                row_step, column_step = (TILE, 1) if down < across else (1, TILE)
+                for i in range(height):
+                    source = (starts[top + i] + left) * LANES + lane
+                    for j in range(i + 1 if a == b else width):
+                        target = at + i * row_step + j * column_step
+                        value = number(tiles, target) + number(work, source + j * LANES)
+                        store(tiles, target, value)
+                    if a == b:
+                        entry = np.int64(down) + i
+                        size = number(sizes, entry) + number(diagonal, (top + i) * LANES + lane)
+                        store(sizes, entry, size)
 
 
 @kernel
-def _clear(array: np.ndarray, rows: int) -> None:
-    flat = array.reshape(-1)
-    for i in range(rows * (array.size // len(array))):
-        flat[i] = 0.0
+def condense_loads(
+    form: tuple,
+    groups: np.ndarray,
+    members: tuple,
+    factors: np.ndarray,
+    loads: np.ndarray,
+    sources: np.ndarray,
+    fluxes: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """Add L⁻¹b's shared part to x, and return all of L⁻¹b: (groups, unknowns, 8).
+
+    Member m has the load loads[sources[m]] and the net flux fluxes[m].
+    """
+    dofs, private, runs = form[:3]
+    _, corners, slots = members
+    size, values = dofs.shape[1], np.empty((len(groups), dofs.shape[1], LANES))
+    for group in range(len(groups)):
+        corner, first, base = corners[groups[group, 0]], group * size, group * factors.shape[1]
+        for lane in range(LANES):
+            member = groups[group, lane if groups[group, lane] >= 0 else 0]
+            source, flux = sources[member] * loads.shape[1], fluxes[member]
+            for i in range(size):
+                dof = dofs[np.uint64(corner), np.uint64(i)]
+                load = number(loads, source + dof) if dof >= 0 else flux
+                store(values, (first + i) * LANES + lane, load)
+        for i in range(1, size):
+            value, line = lanes(values, first + i), base + _factor_start(i, private)
+            for k in range(min(i, private)):
+                value -= lanes(factors, line + k) * lanes(values, first + k)
+            store(values, first + i, value)
+        for lane in range(LANES):
+            member = groups[group, lane]
+            for a in range(len(runs) - 1 if member >= 0 else 0):
+                slot, source = slots[member, a], (first + runs[a]) * LANES + lane
+                for i in range(runs[a + 1] - runs[a] if slot >= 0 else 0):
+                    store(x, slot + i, number(x, slot + i) + number(values, source + i * LANES))
+    return values
+
+
+@kernel
+def expand_solutions(
+    form: tuple,
+    groups: np.ndarray,
+    members: tuple,
+    factors: np.ndarray,
+    values: np.ndarray,
+    x: np.ndarray,
+    sums: np.ndarray,
+    targets: np.ndarray,
+    multipliers: np.ndarray,
+) -> None:
+    """From the shared unknowns x and ``condense_loads``' values, find the private ones.
+
+    Member m adds its dofs to sums[targets[m]], and sets multipliers[m].
+    """
+    dofs, private, runs = form[:3]
+    _, corners, slots = members
+    size = dofs.shape[1]
+    for group in range(len(groups)):
+        corner, first, base = corners[groups[group, 0]], group * size, group * factors.shape[1]
+        for lane in range(LANES):
+            member = groups[group, lane]
+            for a in range(len(runs) - 1 if member >= 0 else 0):
+                slot, target = slots[member, a], (first + runs[a]) * LANES + lane
+                for i in range(runs[a + 1] - runs[a]):
+                    store(values, target + i * LANES, number(x, slot + i) if slot >= 0 else 0.0)
+        for k in range(private):
+            inverse = lanes(factors, base + _factor_start(k, private) + k)
+            store(values, first + k, lanes(values, first + k) * inverse)
+        for i in range(size - 1, 0, -1):
+            value, line = lanes(values, first + i), base + _factor_start(i, private)
+            for k in range(min(i, private)):
+                store(
+                    values, first + k, lanes(values, first + k) - lanes(factors, line + k) * value
+                )
+        for lane in range(LANES):
+            member = groups[group, lane]
+            if member < 0:
+                break
+            target = targets[member] * sums.shape[1]
+            for i in range(size):
+                dof = dofs[np.uint64(corner), np.uint64(i)]
+                solution = number(values, (first + i) * LANES + lane)
+                if dof >= 0:
+                    store(sums, target + dof, number(sums, target + dof) + solution)
+                else:
+                    multipliers[member] = solution

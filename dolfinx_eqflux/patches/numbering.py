@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dolfinx_eqflux.patches.tiles import kernel
+from dolfinx_eqflux.cells.jit import inline, kernel
 
-__all__ = ["number_entities", "number_tiles"]
+__all__ = ["number_entities", "number_tiles", "redundant_members"]
 
 
 @kernel
@@ -56,33 +56,29 @@ def number_entities(
 
 
 @kernel
-def number_tiles(
-    offsets: np.ndarray, entities: np.ndarray, entity_of: np.ndarray, private: np.ndarray
-) -> np.ndarray:
-    """Number each patch's rows of tiles: private ones first, then by minimum degree.
+def number_tiles(offsets: np.ndarray, entities: np.ndarray, entity_of: np.ndarray) -> tuple:
+    """Number each patch's rows of tiles by minimum degree.
 
     Args:
         offsets: (patches + 1,).
         entities: (members, masks), from ``number_entities``.
         entity_of: The column of ``entities`` for each shared tile of a member; equal ones adjoin.
-        private: (members, private tiles), whether each is in use.
 
     Returns:
-        (members, private and shared tiles): the row, or -1 for a tile that is held at zero.
+        (members, tiles), the row, or -1 for a tile that is held at zero; and (patches,), the
+        number of rows.
     """
-    width, own = entities.shape[1], private.shape[1]
-    rows = np.full((len(entities), own + len(entity_of)), -1, dtype=np.int32)
+    width = entities.shape[1]
+    rows = np.empty((len(entities), len(entity_of)), dtype=np.int32)
+    counts = np.empty(len(offsets) - 1, dtype=np.int64)
     most = _largest(offsets) * width
-    node_of, first_row, degrees, sizes, neighbours = [np.empty(most, np.int64) for _ in range(5)]
-    space = np.empty(most * most, dtype=np.bool_)
+    node_of, first_row = np.empty(most, np.int64), np.empty(most, np.int64)
+    degrees, sizes = np.empty(most, np.int64), np.empty(most, np.int64)
+    neighbours, linked = np.empty(most, np.int64), np.empty((most, most), np.bool_)
     for patch in range(len(offsets) - 1):
         members, base = range(offsets[patch], offsets[patch + 1]), offsets[patch] * width
         count = nodes = 0
         for member in members:
-            for tile in range(own):
-                if private[member, tile]:
-                    rows[member, tile] = count
-                    count += 1
             for column in range(width):
                 if entities[member, column] == member * width + column:
                     node_of[entities[member, column] - base] = nodes
@@ -91,8 +87,9 @@ def number_tiles(
                         sizes[nodes] += entity == column
                     nodes += 1
 
-        linked = space[: nodes * nodes].reshape(nodes, nodes)
-        linked[:] = False
+        for a in range(nodes):
+            for b in range(nodes):
+                linked[a, b] = False
         for member in members:
             found = 0
             for column in range(width):
@@ -101,7 +98,9 @@ def number_tiles(
                     found += 1
             _link(linked, degrees, neighbours, found)
         for _ in range(nodes):
-            best, found = np.argmin(degrees[:nodes]), 0
+            best = found = 0
+            for other in range(nodes):
+                best = other if degrees[other] < degrees[best] else best
             first_row[best], degrees[best] = count, most + 1
             count += sizes[best]
             for other in range(nodes):
@@ -115,13 +114,67 @@ def number_tiles(
             within = 0
             for tile, column in enumerate(entity_of):
                 within = within + 1 if tile > 0 and column == entity_of[tile - 1] else 0
-                if entities[member, column] >= 0:
-                    node = node_of[entities[member, column] - base]
-                    rows[member, own + tile] = first_row[node] + within
-    return rows
+                entity = entities[member, column]
+                rows[member, tile] = (
+                    first_row[node_of[entity - base]] + within if entity >= 0 else -1
+                )
+        counts[patch] = count
+    return rows, counts
 
 
 @kernel
+def redundant_members(
+    offsets: np.ndarray, facets: np.ndarray, leaks: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    """In each set of members that no flux can leave, the one whose net flux the others imply.
+
+    Args:
+        offsets: (patches + 1,).
+        facets: (members, d), a number from zero within the patch for each inner facet, or -1 if
+            no flux can pass it.
+        leaks: (members,), whether flux can pass the outer facet.
+        ranks: (members,); of each set, the member of the highest is chosen.
+    """
+    redundant, most = np.empty(len(facets), np.bool_), _largest(offsets)
+    numbers = 1
+    for facet in facets.flat:
+        numbers = max(numbers, facet + 1)
+    sides, users = np.empty(numbers, np.int64), np.empty(numbers, np.int64)
+    roots, sealed = np.empty(most, np.int64), np.empty(most, np.bool_)
+    for patch in range(len(offsets) - 1):
+        start, size = offsets[patch], offsets[patch + 1] - offsets[patch]
+        for i in range(size):
+            roots[i], sealed[i] = i, True
+            for j in range(facets.shape[1]):
+                sides[facets[start + i, j]] = 0
+        for i in range(size):
+            for j in range(facets.shape[1]):
+                facet = facets[start + i, j]
+                if facet < 0:
+                    continue
+                if sides[facet]:
+                    a, b = _root(roots, i), _root(roots, users[facet])
+                    a, b = (a, b) if ranks[start + a] > ranks[start + b] else (b, a)
+                    roots[b] = a
+                sides[facet], users[facet] = sides[facet] + 1, i
+        for i in range(size):
+            is_open = leaks[start + i]
+            for j in range(facets.shape[1]):
+                is_open |= facets[start + i, j] >= 0 and sides[facets[start + i, j]] == 1
+            sealed[_root(roots, i)] &= not is_open
+        for i in range(size):
+            redundant[start + i] = roots[i] == i and sealed[i]
+    return redundant
+
+
+@inline
+def _root(roots: np.ndarray, i: int) -> int:
+    while roots[i] != i:
+        i = roots[i]
+    return i
+
+
+@inline
 def _link(linked: np.ndarray, degrees: np.ndarray, nodes: np.ndarray, count: int) -> None:
     """Join each two of the first ``count`` nodes."""
     for a in range(count):
@@ -130,7 +183,7 @@ def _link(linked: np.ndarray, degrees: np.ndarray, nodes: np.ndarray, count: int
             linked[nodes[a], nodes[b]] = True
 
 
-@kernel
+@inline
 def _largest(offsets: np.ndarray) -> int:
     size = 1
     for patch in range(len(offsets) - 1):

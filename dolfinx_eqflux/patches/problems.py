@@ -1,27 +1,30 @@
-"""Least-gradient problems on vertex patches, from cell data to cell data.
+"""Least-energy problems on vertex patches, from cell data to cell data.
 
-No factor is kept. In 3D they would take a megabyte for each vertex, and one that is used while it
-is still in the processor's cache costs little more than one fetched from memory.
+Patches are solved in batches that fit the processor's cache. The first solve factorises them, and
+later ones reuse the factors of as many batches as the memory budget holds.
 """
 
 import itertools
 
+from mpi4py import MPI
+
 import numpy as np
 
+from dolfinx_eqflux.patches.batch import Batch
+from dolfinx_eqflux.patches.cholesky import member_form
 from dolfinx_eqflux.patches.gradients import CellGradients
-from dolfinx_eqflux.patches.kernels import Cells, Layout, Members, solve_patches
-from dolfinx_eqflux.patches.numbering import number_tiles
-from dolfinx_eqflux.patches.tiles import TILE
 from dolfinx_eqflux.patches.topology import Patches
+from dolfinx_eqflux.patches.unknowns import OUTER, find_unknowns
+from dolfinx_eqflux.petsc import Solvers
 
 __all__ = ["OUTER", "PatchProblems"]
 
-OUTER = -1
-
-# By dimension, the members' matrices are formed in chunks of about this size.
-_CHUNK_BYTES = {2: 2**20, 3: 2**23}
-# A cell's fields have squared gradients of about this many times their squares over h².
-_MODAL = 100
+# By dimension, the matrices of a batch's members take about this many bytes together.
+_CHUNK_BYTES = {2: 2**22, 3: 2**23}
+# The QR factors of flat patches may take one part in this many of the budget, on top of it.
+_RECOVERY_PARTS = 2
+# A solver that the user chose is refused if it leaves a larger relative error.
+_USABLE = 1e-6
 
 
 class PatchProblems:
@@ -36,9 +39,10 @@ class PatchProblems:
             those in a wall are zero. ``OUTER`` is the facet opposite the vertex. It is free,
             unless both it and the vertex are on a wall.
         freedom: (n, vectors, d, d), projectors onto the free directions of each vector among a
-            cell's dofs, where slip facets hold some.
+            cell's dofs, where conditions hold some.
         floating: (patches, d, d), projectors onto the constants among the fields. One vector of
-            each patch is held at zero in those directions.
+            each patch is held at zero in those directions, unless a mass term holds them.
+        solvers: The choice of ``patch_solver``, and the options for PETSc.
     """
 
     def __init__(
@@ -49,98 +53,80 @@ class PatchProblems:
         entities: np.ndarray,
         freedom: np.ndarray | None = None,
         floating: np.ndarray | None = None,
+        solvers: Solvers | None = None,
     ) -> None:
-        self._patches, dim = patches, patches.jacobians.shape[1]
+        self._patches, self._solvers = patches, solvers or Solvers()
         space, forward = operators.space, patches.halo.forward
         masses = None if operators.masses is None else forward(operators.masses)
-        self._local = local = CellGradients(
-            patches.jacobians, space, forward(operators.weights), masses
-        )
-        self._stiffnesses = local.weights
-        if masses is not None:
-            self._stiffnesses = local.weights + masses * local.determinants ** (2 / dim) / _MODAL
-        self._freedom = (
-            np.empty((0, 0, dim, dim)) if freedom is None else patches.halo.forward(freedom)
-        )
-        self._floating = (
-            np.zeros((len(patches.on_wall), dim, dim)) if floating is None else floating
-        )
+        local = CellGradients(patches.jacobians, space, forward(operators.weights), masses)
+        if floating is not None and masses is not None:
+            massive = np.bincount(patches.member_patches, masses[patches.cells], len(floating))
+            floating = floating * (massive == 0)[:, None, None]
+        freedom = None if freedom is None else forward(freedom)
+        unknowns = find_unknowns(patches, local, orders, entities, freedom, floating)
 
-        self._layout, masks, entity_of = _tile(space.num_bubbles, orders, entities)
-        closed = patches.member_on_wall & patches.wall[patches.cells, patches.corners]
-        private = ~closed[:, None] | (np.arange(self._layout.num_private) >= self._layout.num_outer)
-        self._rows = number_tiles(
-            patches.offsets, patches.entity_numbers(masks), entity_of, private
-        )
-
-        stiffness = np.pad(local.energy_table, ((0, 0), (0, 1), (0, 1)))  # Padding reads index -1.
-        a, b = np.triu_indices(self._layout.dofs.shape[1])
-        self._tables = [
-            np.ascontiguousarray(stiffness[:, dofs[a, :, None], dofs[b, None]]).reshape(
-                len(stiffness), -1
-            )
-            for dofs in self._layout.dofs
-        ]
-        step = max(1, _CHUNK_BYTES[dim] // self._tables[0][0].nbytes)
+        kinds = [closed for closed in (False, True) if (unknowns.closed == closed).any()]
+        forms = {closed: member_form(local, unknowns.layout, closed) for closed in kinds}
+        coefficients = np.ascontiguousarray(np.column_stack([local.factors, local.determinants]))
+        step = max(1, _CHUNK_BYTES[local.dim] // 8 // (space.num_bubbles + len(entities)) ** 2)
         cuts = np.searchsorted(patches.offsets, np.arange(0, patches.offsets[-1], step))
-        self._cuts = np.unique([*cuts, len(patches.on_wall)]).astype(np.int64)
+        self._batches = [
+            Batch(unknowns.part(first, last), forms, local, coefficients, self._solvers)
+            for first, last in itertools.pairwise(np.unique([*cuts, len(patches.on_wall)]))
+        ]
 
     def solve(self, residuals: np.ndarray, fluxes: np.ndarray | None = None) -> np.ndarray:
-        """Σ_V x^V on the owned cells (n, dofs), for loads (n, d + 1 or 1, dofs).
+        """Σ_V x^V on the owned cells (n, dofs), for loads (n, d + 1 or 1, dofs). Collective.
 
         The ``fluxes`` (n, d + 1) are each member's net outflow; by default zero.
         """
-        patches, local, halo = self._patches, self._local, self._patches.halo
-        cells = Cells(
-            local.inverses,
-            local.determinants,
-            self._stiffnesses,
-            local.space.outflow,
-            self._freedom,
-            halo.forward(residuals),
-            np.empty((0, 0)) if fluxes is None else halo.forward(fluxes),
-            np.zeros((len(patches.vertices), residuals.shape[2])),
-        )
-        longest = np.diff(patches.offsets[self._cuts]).max(initial=0)
-        matrices = np.empty((longest, self._tables[0].shape[1]))
-        for first, last in itertools.pairwise(self._cuts):
-            solve_patches(self._layout, cells, self._members(first, last, matrices))
-        return halo.reverse(cells.sums)
+        halo, choice = self._patches.halo, self._solvers.patch_solver
+        loads = halo.forward(residuals)
+        fluxes = None if fluxes is None else halo.forward(fluxes)
+        sums = np.zeros((len(loads), loads.shape[2]))
+        if choice != "petsc" and not self._patches.store.holds(self):
+            self._share_memory()
+        scratch = np.empty(max((batch.size for batch in self._batches), default=0))
+        failure, room = "", self._patches.store.budget // _RECOVERY_PARTS
+        try:
+            for batch in self._batches:
+                batch.add_solutions(loads, fluxes, sums, scratch)
+                room -= batch.release_recovery(room)
+        except RuntimeError as error:  # PETSc's, which must reach all ranks.
+            if choice != "petsc":
+                raise
+            failure = str(error)
+        if choice != "auto":
+            self._check(failure)
+        return halo.reverse(sums)
 
-    def _members(self, first: int, last: int, matrices: np.ndarray) -> Members:
-        """The members of a range of patches, with their matrices written into ``matrices``."""
-        patches = self._patches
-        chunk = slice(patches.offsets[first], patches.offsets[last])
-        cells, corners = patches.cells[chunk], patches.corners[chunk]
-        places, end = np.empty_like(cells), 0
-        for corner, table in enumerate(self._tables):
-            chosen = np.flatnonzero(corners == corner)
-            start, end = end, end + len(chosen)
-            places[chosen] = np.arange(start, end)
-            np.matmul(self._local.factors[cells[chosen]], table, out=matrices[start:end])
-        return Members(
-            patches.offsets[first : last + 1] - chunk.start,
-            cells,
-            corners,
-            self._rows[chunk],
-            self._floating[first:last],
-            matrices.reshape(len(matrices), -1, TILE, TILE),
-            places,
-        )
+    def error(self) -> float:
+        """The largest relative error of any patch, as found by the first solve. Collective.
 
+        It is measured in the energy's norm where pivots were small, and is zero if none were.
+        On flat cells, round-off alone makes it about 10⁻¹⁶ times the squared aspect ratio.
+        """
+        local = max((batch.error for batch in self._batches), default=0.0)
+        return float(self._patches.halo.comm.allreduce(local, op=MPI.MAX))
 
-def _tile(
-    bubbles: int, orders: np.ndarray, entities: np.ndarray
-) -> tuple[Layout, np.ndarray, np.ndarray]:
-    """The layout; the shared entities' masks; and which of them each shared tile belongs to."""
+    def _check(self, failure: str) -> None:
+        """Raise on all ranks if the solver that the user chose has failed on any."""
+        failure = self._patches.halo.comm.allreduce(failure, op=MPI.MAX)
+        if failure or self.error() > _USABLE:
+            raise RuntimeError(
+                f"patch_solver={self._solvers.patch_solver!r} cannot solve some patches "
+                "accurately, as happens on very flat cells or with loose petsc_options. "
+                f'Use patch_solver="auto". {failure}'.strip()
+            )
 
-    def tiled(dofs: np.ndarray, spare: int = 0) -> np.ndarray:
-        padding = spare + -(dofs.shape[1] + spare) % TILE
-        return np.pad(dofs, ((0, 0), (0, padding)), constant_values=-1).reshape(len(dofs), -1, TILE)
-
-    outer, masks = tiled(orders[:, entities == OUTER]), np.unique(entities[entities != OUTER])
-    inner = tiled(np.tile(np.arange(bubbles), (len(orders), 1)), spare=int(outer.size > 0))
-    shared = [tiled(orders[:, entities == mask]) for mask in masks]
-    dofs = np.concatenate([outer, inner, *shared], axis=1).astype(np.int64)
-    entity_of = np.repeat(np.arange(len(masks)), [part.shape[1] for part in shared])
-    return Layout(dofs, outer.shape[1], outer.shape[1] + inner.shape[1], bubbles), masks, entity_of
+    def _share_memory(self) -> None:
+        """Give batches room for their factors, in single precision if that keeps more of them."""
+        store, sizes = self._patches.store, np.array([batch.size for batch in self._batches], int)
+        widths = np.where(8 * np.cumsum(sizes) <= store.budget, 8, 0)
+        if not widths.all() and self._batches[0].pays_to_refine:
+            widths = np.where(4 * np.cumsum(sizes) <= store.budget, 4, 0)
+            widths[4 * (np.cumsum(sizes) + sizes.sum()) <= store.budget] = 8
+        ends = np.r_[0, np.cumsum(widths * sizes)]
+        block = store.lend(self, int(ends[-1]))
+        for batch, width, start, end in zip(self._batches, widths, ends, ends[1:], strict=False):
+            batch.keep_in(block[start:end].view(f"f{width}") if width else None)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_eqflux.patches.tiles import kernel
+from dolfinx_eqflux.cells.jit import kernel
 
 __all__ = ["Energy", "add_multiple", "minimise"]
 

@@ -8,6 +8,7 @@ from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.compat import sharing_ranks
 from dolfinx_eqflux.patches.halo import Halo
 from dolfinx_eqflux.patches.numbering import number_entities
+from dolfinx_eqflux.patches.store import FactorStore, factor_budget
 
 __all__ = ["Patches", "build_patches", "facet_masks"]
 
@@ -25,6 +26,7 @@ class Patches:
         cells: (members,), each member's local cell.
         corners: (members,), which of the cell's sorted vertices is the patch's.
         on_wall: (patches,), whether the patch's vertex is on a wall.
+        store: The memory in which all problems on these patches keep their factors.
     """
 
     halo: Halo
@@ -36,6 +38,7 @@ class Patches:
     cells: np.ndarray
     corners: np.ndarray
     on_wall: np.ndarray
+    store: FactorStore
 
     @property
     def member_on_wall(self) -> np.ndarray:
@@ -98,4 +101,5 @@ def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
         members // width,
         members % width,
         np.zeros(num_vertices, dtype=bool),
+        FactorStore(factor_budget(len(vertices), cells.dim, comm.size)),
     ).with_walls(walls)
