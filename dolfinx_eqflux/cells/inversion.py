@@ -15,6 +15,7 @@ _STEPS = 60
 # The first steps are held in the cell, where the Jacobian is known not to vanish.
 _HELD_STEPS = 4
 _kernel = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_inline = numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 class InverseMaps:
@@ -96,7 +97,7 @@ def _determinant(
     return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
 
 
-@_kernel
+@_inline
 def _horner_2d(c: np.ndarray, x: float, y: float) -> tuple[float, float, float]:
     """Σ c[i, j] x^i y^j, and its derivatives."""
     if len(c) == 2:
@@ -111,9 +112,14 @@ def _horner_2d(c: np.ndarray, x: float, y: float) -> tuple[float, float, float]:
     return value, by_x, by_y
 
 
-@_kernel
+@_inline
 def _horner_3d(c: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float, float]:
     """Σ c[i, j, k] x^i y^j z^k, and its derivatives."""
+    if len(c) == 2:
+        xy, y_only = c[1, 1, 0] + c[1, 1, 1] * z, c[0, 1, 0] + c[0, 1, 1] * z
+        slope = c[1, 0, 0] + c[1, 0, 1] * z + xy * y
+        rise = c[0, 0, 1] + c[0, 1, 1] * y + (c[1, 0, 1] + c[1, 1, 1] * y) * x
+        return c[0, 0, 0] + c[0, 0, 1] * z + y_only * y + slope * x, slope, y_only + xy * x, rise
     value = by_x = by_y = by_z = 0.0
     for i in range(len(c) - 1, -1, -1):
         layer, layer_by_y, layer_by_z = _horner_2d(c[i], y, z)

@@ -4,8 +4,6 @@ Neither has capacity, so a function in H¹ need not be continuous there. After t
 around every vertex and every edge are connected through facets.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from dolfinx_eqflux.cells.connections import Connections, flagged, other_vertices
@@ -13,11 +11,11 @@ from dolfinx_eqflux.cells.maps import CellMaps
 from dolfinx_eqflux.cells.pieces import Pieces
 from dolfinx_eqflux.cells.splitting import Split, heights
 
-__all__ = ["halve_pinched_edges", "part_vertices"]
+__all__ = ["halve_edges", "parted_labels", "pinched_edges"]
 
 
-def part_vertices(cells: Connections, split: Split) -> Split | None:
-    """Give each fan of cells around a vertex its own; ``None`` if all have one fan. Collective."""
+def parted_labels(cells: Connections) -> np.ndarray | None:
+    """Labels with one vertex for each fan of cells; ``None`` if none has several. Collective."""
     comm, dim, others = cells.msh.comm, cells.dim, other_vertices(cells.dim)
     owners, sides = np.nonzero(cells.exterior)
     outer = cells.local_vertices[owners[:, None], others[sides]]
@@ -36,23 +34,25 @@ def part_vertices(cells: Connections, split: Split) -> Split | None:
     labels = _unsorted(cells, cells.vertices)
     first_free = cells.msh.topology.index_map(0).size_global
     labels[rows, cells.order[rows, corners]] = first_free + fans.labels.astype(np.int64)
-    return replace(split, labels=labels)
+    return labels
 
 
-def halve_pinched_edges(cells: Connections, maps: CellMaps, split: Split) -> Split | None:
-    """Put a vertex on each edge that has several fans; ``None`` if none has. Collective.
-
-    A mesh knows an edge by its ends, so only a pinched vertex can tell two such edges apart.
-    """
+def pinched_edges(cells: Connections) -> np.ndarray | None:
+    """Whether each of the rank's edges has several fans; ``None`` if none has. Collective."""
     if cells.dim == 2:
         return None
     owners, sides = np.nonzero(cells.exterior)
     ends = other_vertices(3)[sides]
     rims = cells.edges(owners, ends, np.roll(ends, 1, axis=1))
     pinched = cells.sums(1, rims, np.ones(rims.shape)) > 2
-    if not cells.msh.comm.allreduce(int(pinched.sum())):
-        return None
+    return pinched if cells.msh.comm.allreduce(int(pinched.sum())) else None
 
+
+def halve_edges(cells: Connections, maps: CellMaps, split: Split, pinched: np.ndarray) -> Split:
+    """Put a vertex on each pinched edge. Collective.
+
+    A mesh knows an edge by its ends, so only a parted vertex can tell two such edges apart.
+    """
     parents, corners, labels = split.parents, split.corners.copy(), _unsorted(cells, cells.vertices)
     (tails, heads), rows = np.triu_indices(4, 1), np.arange(len(parents))
     places = cells.order.argsort(axis=1)
@@ -61,10 +61,10 @@ def halve_pinched_edges(cells: Connections, maps: CellMaps, split: Split) -> Spl
     middles = np.where(pinched[edges], first_free + cells.global_numbers(1, edges), -1)
     # Neighbours must halve the edges of their common facet in one order.
     levels = heights(maps.corners(parents, corners))
-    levels = cells.sums(1, edges, levels[:, tails] + levels[:, heads]) / np.maximum(
-        cells.sums(1, edges, np.ones(edges.shape)), 1
-    )
-    turns = np.lexsort((middles, levels[edges])).argsort(axis=1)
+    agreed = cells.entity_vector(1, 1)
+    agreed.array[edges] = levels[:, tails] + levels[:, heads]
+    agreed.scatter_forward()
+    turns = np.lexsort((middles, agreed.array[edges])).argsort(axis=1)
     while len(rows := np.flatnonzero((middles >= 0).any(axis=1))):
         edge = np.where(middles[rows] >= 0, turns[rows], -1).argmax(axis=1)
         label = middles[rows, edge]

@@ -1,6 +1,7 @@
 """The simplices that tile a mesh which is not itself fit for patches, and their true shapes."""
 
 import weakref
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -11,11 +12,11 @@ from dolfinx import mesh
 from dolfinx_eqflux.cells.connections import Connections, cell_entities, other_vertices
 from dolfinx_eqflux.cells.folds import adjugates, bernstein, orientations
 from dolfinx_eqflux.cells.inversion import InverseMaps
-from dolfinx_eqflux.cells.maps import CellMaps
-from dolfinx_eqflux.cells.pinches import halve_pinched_edges, part_vertices
+from dolfinx_eqflux.cells.maps import CellMaps, coordinate_element
+from dolfinx_eqflux.cells.pinches import halve_edges, parted_labels, pinched_edges
 from dolfinx_eqflux.cells.splitting import Split, create_mesh, split_cells
 from dolfinx_eqflux.checks import worst_place
-from dolfinx_eqflux.elements.polynomials import hats, legendre, num_modes
+from dolfinx_eqflux.elements.polynomials import hats, legendre, num_modes, simplex
 
 __all__ = ["Tiling", "tile"]
 
@@ -89,26 +90,32 @@ def tile(source: mesh.Mesh) -> Tiling | None:
     same = source in _KNOWN and (nodes is None or np.array_equal(nodes, source.geometry.x))
     if source.comm.allreduce(same, op=MPI.LAND):
         return tiling
-    maps = CellMaps(source)
-    split = split_cells(source, maps)
-
-    def connect() -> Connections:
-        return Connections(create_mesh(source.comm, maps, split))
-
-    plain = maps.is_simplex and not source.comm.allreduce(int(maps.bulged.sum()))
-    cells = Connections(source) if plain else connect()
-    if parted := part_vertices(cells, split):
-        split = parted
-        cells = connect()
-    if halved := halve_pinched_edges(cells, maps, split):
-        split = halved
-        split = part_vertices(connect(), split) or split
-        cells = connect()
-    tiling = None if cells.msh is source else Tiling(source, maps, split, cells)
+    simplices = source.basix_cell() == simplex(source.topology.dim)
+    linear = simplices and coordinate_element(source).degree == 1
+    plain = linear or (simplices and not source.comm.allreduce(int(CellMaps(source).bulged.sum())))
+    if plain:
+        cells = Connections(source)
+        plain = parted_labels(cells) is None and pinched_edges(cells) is None
+    tiling = None if plain else _derive(source)
     # Moving the nodes of a first-order mesh of simplices neither curves nor pinches it.
-    lasting = tiling is None and maps.element.embedded_superdegree == 1
-    _KNOWN[source] = (None if lasting else source.geometry.x.copy(), tiling)
+    _KNOWN[source] = (None if plain and linear else source.geometry.x.copy(), tiling)
     return tiling
+
+
+def _derive(source: mesh.Mesh) -> Tiling:
+    maps = CellMaps(source)
+
+    def parted(split: Split) -> tuple[Split, Connections]:
+        cells = Connections(create_mesh(source.comm, maps, split))
+        if (labels := parted_labels(cells)) is not None:
+            split = replace(split, labels=labels)
+            cells = Connections(create_mesh(source.comm, maps, split))
+        return split, cells
+
+    split, cells = parted(split_cells(source, maps))
+    if (pinched := pinched_edges(cells)) is not None:
+        split, cells = parted(halve_edges(cells, maps, split, pinched))
+    return Tiling(source, maps, split, cells)
 
 
 def _parent_facets(source: mesh.Mesh, parents: np.ndarray, corners: np.ndarray) -> np.ndarray:
