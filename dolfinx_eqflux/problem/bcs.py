@@ -22,7 +22,7 @@ from dolfinx_eqflux.problem.held import Held
 from dolfinx_eqflux.problem.ownership import pressure_bcs, velocity_bcs
 from dolfinx_eqflux.problem.placement import Placed, Reading, named_facets
 from dolfinx_eqflux.problem.steps import find_jump, intended_values
-from dolfinx_eqflux.problem.traces import trace
+from dolfinx_eqflux.problem.traces import has_facet_means, has_moments, trace
 from dolfinx_eqflux.problem.weak_walls import read_weak_walls
 
 __all__ = ["read_boundary"]
@@ -93,7 +93,7 @@ class _Exterior(Facets):
         """Points that determine the field on a facet, or a Crouzeix-Raviart field's dof."""
         dim, element = self.cells.dim, field.ufl_element()
         centre = np.full((1, dim - 1), 1 / dim)
-        if _has_moments(field) and element.sobolev_space != ufl.HDiv:
+        if has_facet_means(field):
             return centre
         return np.vstack([lattice(dim - 1, max(1, element.embedded_superdegree)), centre])
 
@@ -109,17 +109,11 @@ class _Exterior(Facets):
         return self.sizes(loose) < _FIXED
 
 
-def _has_moments(field: fem.Function) -> bool:
-    """Whether neighbouring cells share dofs on facets alone."""
-    layout, dim = field.function_space.dofmap.dof_layout, field.function_space.mesh.topology.dim
-    return bool(layout.entity_dofs(dim - 1, 0)) and not layout.entity_dofs(0, 0)
-
-
 def _read_velocity(
     u_h: fem.Function, held: Held, facets: _Exterior, symmetric: bool
 ) -> tuple[Reading, np.ndarray, np.ndarray, list[Finding]]:
     """The walls and slip facets, and which facets (F,) are open or parallel. Collective."""
-    cells, layout, moments = facets.cells, held.space.dofmap.dof_layout, _has_moments(u_h)
+    cells, layout, moments = facets.cells, held.space.dofmap.dof_layout, has_moments(u_h)
     fixed, zero = facets.is_fixed(held.loose()), cells.round_off * held.largest
     moving = (facets.sizes(held.data) * fixed).max(axis=1) > zero
     intended = intended_values(held, facets)

@@ -3,24 +3,39 @@
 import math
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.sampling import Sampler
 from dolfinx_eqflux.elements.polynomials import boundary_nodes, facet_points
 
-__all__ = ["WALL_SHARE", "allowed_misses", "facet_nodes", "trace"]
+__all__ = ["WALL_SHARE", "allowed_misses", "facet_nodes", "has_facet_means", "has_moments", "trace"]
 
 #: A wall counts as met within this share of the largest speed, as after a splitting scheme,
 WALL_SHARE = 1e-5
-# plus this many times the jumps near it.
-_WALL_JUMPS = 3
+# plus this many times the jumps near it. With a small penalty, 3 is seen,
+_WALL_JUMPS = 6
+# and 0.8 for Crouzeix-Raviart, which jumps more.
+_NONCONFORMING_JUMPS = 2
 
 
 def facet_nodes(dim: int, degree: int) -> np.ndarray:
     """A ``Skeleton``'s nodes (facet nodes, d - 1) on the reference facet, in its order."""
     weights = boundary_nodes(dim, degree)
     return weights[weights[:, 0] == 0, 2:] / degree
+
+
+def has_moments(field: fem.Function) -> bool:
+    """Whether neighbouring cells share dofs on facets alone."""
+    layout, dim = field.function_space.dofmap.dof_layout, field.function_space.mesh.topology.dim
+    return bool(layout.entity_dofs(dim - 1, 0)) and not layout.entity_dofs(0, 0)
+
+
+def has_facet_means(field: fem.Function) -> bool:
+    """Whether those are means, as for Crouzeix-Raviart, and not moments of the normal part."""
+    return has_moments(field) and field.ufl_element().sobolev_space != ufl.HDiv
 
 
 def trace(expr: Expr, facets: Facets, points: np.ndarray) -> np.ndarray:
@@ -34,7 +49,9 @@ def allowed_misses(expr: Expr, facets: Facets, points: np.ndarray, size: float) 
 
     A method that imposes continuity weakly misses its walls by about as much as it jumps.
     """
-    return WALL_SHARE * size + _WALL_JUMPS * _jump_levels(expr, facets, points)
+    means = isinstance(expr, fem.Function) and has_facet_means(expr)
+    factor = _NONCONFORMING_JUMPS if means else _WALL_JUMPS
+    return WALL_SHARE * size + factor * _jump_levels(expr, facets, points)
 
 
 def _jump_levels(expr: Expr, facets: Facets, points: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ _CREASE = 0.3
 _SHEAR_SHARE = 0.4
 # or else the speed is below this share of what the gradient builds up across one cell.
 _STUCK = 0.1
+# On a coarse mesh slip is slow, so no slip is certain only within this share of the allowed miss.
+_CLEARLY = 2 / 3
 
 
 def read_weak_walls(
@@ -55,11 +57,11 @@ def read_weak_walls(
         squares = (values**2).sum(axis=tuple(range(2, values.ndim))).mean(axis=1)
         return np.sqrt(sides.sums(walls.determinants * squares))[sides.labels]
 
-    def meets(values: np.ndarray) -> np.ndarray:
-        return sides.all(np.abs(velocity - values).max(axis=(1, 2)) <= allowed)
+    def meets(values: np.ndarray | float, share: float = 1.0) -> np.ndarray:
+        return sides.all(np.abs(velocity - values).max(axis=(1, 2)) <= share * allowed)
 
     # Crouzeix-Raviart means of zero say all that there is to know.
-    at_rest = tight & (meets(0 * given) | (not normal_only))
+    at_rest = tight & (meets(0.0) | (not normal_only))
     moves = size(given) > cells.round_off * speed * size(np.ones((len(walls), 1)))
     closer = size(velocity - given) < size(velocity)
     moving = moves & meets(given) & (~at_rest | (closer & normal_only))
@@ -80,7 +82,7 @@ def read_weak_walls(
         slips = tight & smooth & doubtful
         stuck = size(shear) > _SHEAR_SHARE * size(gradients)
         stuck |= size(velocity / heights[..., None]) < _STUCK * size(gradients)
-        doubtful = (doubtful & ~slips) | (at_rest & ~stuck)
+        doubtful = (doubtful & ~slips) | (at_rest & ~(stuck & meets(0.0, _CLEARLY)))
 
     def placed(condition: Dirichlet | Slip, chosen: np.ndarray, origin: str) -> Placed:
         mask = walls.mask.copy()

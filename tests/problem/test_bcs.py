@@ -7,10 +7,11 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from flows import perturbed_mesh
 from plain_stokes import MUMPS
+from reading import hold, read, side
 from shapes import distorted_box
 
 import dolfinx_eqflux as eqflux
@@ -21,10 +22,6 @@ from dolfinx_eqflux.settings import Settings
 WORLD = MPI.COMM_WORLD
 
 
-def side(msh, where=lambda x: x[0] < np.inf):
-    return mesh.locate_entities_boundary(msh, msh.topology.dim - 1, where)
-
-
 def mixed_space(msh, degree=2, more=(), **options):
     cell, shape = msh.basix_cell(), (msh.topology.dim,)
     velocity = basix.ufl.element("P", cell, degree, shape=shape, **options)
@@ -32,29 +29,11 @@ def mixed_space(msh, degree=2, more=(), **options):
     return fem.functionspace(msh, basix.ufl.mixed_element(parts))
 
 
-def hold(part, facets, values=None):
-    whole = part.component() == []
-    g = fem.Function(part if whole else fem.functionspace(part.mesh, part.ufl_element()))
-    if values:
-        g.interpolate(values)
-    spaces = part if whole else (part, g.function_space)
-    dofs = fem.locate_dofs_topological(spaces, part.mesh.topology.dim - 1, facets)
-    return fem.dirichletbc(g, dofs, None if whole else part)
-
-
 def meeting(space, bcs):
     w = fem.Function(space)
     for bc in bcs:
         bc.set(w.x.array)
     return w
-
-
-def read(u_h, p_h, bcs, boundary=None):
-    """The conditions in words, the notes, and whether the guarantee stands so far."""
-    problem = create_problem(u_h, p_h, None, 1.0, Settings(), boundary, bcs)
-    findings = [*problem.findings, *check_walls(problem)[1]]
-    lines = [line.split(" on ")[0] for line in problem.boundary.describe()]
-    return lines, " ".join(f.note for f in findings), all(f.fails is None for f in findings)
 
 
 def along_x(dim, profile):
