@@ -18,7 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_eqflux.private import with_operands
 from dolfinx_eqflux.problem.forms.algebra import Kind, Poly, Symbols, leaves, total
-from dolfinx_eqflux.problem.forms.statement import Block
+from dolfinx_eqflux.problem.forms.statement import Block, has_trial
 from dolfinx_eqflux.problem.forms.unknowns import Unknowns
 from dolfinx_eqflux.problem.forms.writing import Writer
 
@@ -56,7 +56,7 @@ class Term:
 def expand(blocks: list[Block], unknowns: Unknowns, symbols: Symbols) -> list[Term]:
     """The integrals of the residual, in which trial functions and ``w`` are one. Collective."""
     places = _place_functions(blocks, unknowns)
-    linear = any(a.number() == 1 for block in blocks for a in block.form.arguments())
+    linear = any(has_trial(block.form) for block in blocks)
     terms = []
     for block in blocks:
         arguments = block.form.arguments()
@@ -65,11 +65,11 @@ def expand(blocks: list[Block], unknowns: Unknowns, symbols: Symbols) -> list[Te
                 "equation must hold forms with a test function. For an energy E, pass "
                 "ufl.derivative(E, w) == 0."
             )
-        if linear and not any(a.number() for a in arguments):
-            if any(places[c] is not None for c in block.form.coefficients() if c in places):
+        if linear and _holds_solution(block.form, places):
+            if _holds_solution(ufl.rhs(block.form), places):
                 raise ValueError(
                     "The load L holds w itself, whose old values the solve has overwritten. Keep "
-                    "them in another Function, or pass the residual as F == 0."
+                    "them in another Function, or pass the residual in w alone as F == 0."
                 )
         starts = dict(places)
         for a in arguments:
@@ -82,6 +82,10 @@ def expand(blocks: list[Block], unknowns: Unknowns, symbols: Symbols) -> list[Te
             poly = expander.expand(integral.integrand()) * block.sign
             terms.append(Term(poly, integral, data[0] if data else None))
     return terms
+
+
+def _holds_solution(form: ufl.Form, places: dict[Any, int | None]) -> bool:
+    return any(places.get(function) is not None for function in form.coefficients())
 
 
 def _place_functions(blocks: list[Block], unknowns: Unknowns) -> dict[Any, int | None]:

@@ -15,7 +15,7 @@ from dolfinx_eqflux.problem.forms.algebra import (
     total,
 )
 from dolfinx_eqflux.problem.forms.expansion import Term
-from dolfinx_eqflux.problem.forms.unknowns import Field, Unknowns
+from dolfinx_eqflux.problem.forms.unknowns import Field, Unknowns, element_at
 from dolfinx_eqflux.problem.forms.writing import Writer
 
 __all__ = ["LEAVE_OUT", "Flow", "find_flow", "test_of"]
@@ -86,6 +86,16 @@ class Flow:
             symbol.kind is Kind.FUNCTION
             and symbol.source.function_space.ufl_domain() != self.velocity.domain
         )
+
+    def is_iterate(self, symbol: Symbol) -> bool:
+        """Whether it is a Function in the velocity's element, as an earlier solution is."""
+        if symbol.kind is not Kind.FUNCTION:
+            return False
+        return bool(element_at(symbol.source, symbol.index) == self.velocity.element)
+
+    def order_in_u(self, monomial: Monomial) -> int:
+        """The highest derivative of the velocity among its factors; -1 if it has none."""
+        return max((len(s.axes) for s in monomial if self.is_u(s)), default=-1)
 
     def holds_flow(self, monomial: Monomial) -> bool:
         """Whether it depends on the velocity or the pressure, however deep inside."""

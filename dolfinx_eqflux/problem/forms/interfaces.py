@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
+from dolfinx_eqflux.problem.fields import is_continuous
 from dolfinx_eqflux.problem.forms.algebra import Kind, Poly, Symbol, depends, total
 from dolfinx_eqflux.problem.forms.expansion import Term
 from dolfinx_eqflux.problem.forms.flow import LEAVE_OUT, Flow
-from dolfinx_eqflux.problem.forms.smoothness import is_conforming
 from dolfinx_eqflux.problem.forms.subdomains import (
     cell_facets,
     covered,
@@ -54,7 +54,7 @@ def check_interfaces(flow: Flow, terms: list[Term], windy: bool) -> None:
             # Both cells have the term, with opposite normals; their data need not agree.
             known, poly = poly.split(lambda m: not flow.holds_flow(m))
             name, poly = "dS", total([known, poly, poly.replace(flipped)])
-        elif not (is_everywhere(term) or is_conforming(flow.velocity.element)):
+        elif not (is_everywhere(term) or is_continuous(flow.velocity.element)):
             raise NotImplementedError(
                 f"The equation has a term on {name}, across which the velocity may jump, as at a "
                 f"membrane. Interface conditions are not covered. {LEAVE_OUT}"

@@ -14,20 +14,21 @@ __all__ = ["midpoint_values"]
 
 
 class _WholeCells:
-    """All that a ``Sampler`` needs, for points of the mesh's own reference cell."""
+    """All that a ``Sampler`` needs, with each cell shrunk to its midpoint."""
 
-    affine = False
+    affine = True
 
     def __init__(self, msh: mesh.Mesh, cells: np.ndarray) -> None:
         self.source = self.msh = msh
         self.parents = self.order = cells
         self.dim = msh.topology.dim
+        self.midpoint = np.mean(basix.geometry(msh.basix_cell()), axis=0, keepdims=True)
 
     def locate(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(points, (len(rows), *points.shape[-2:]))
+        return np.broadcast_to(self.midpoint, (len(rows), points.shape[-2], self.dim))
 
 
 def midpoint_values(expr: ufl.core.expr.Expr, msh: mesh.Mesh, cells: np.ndarray) -> np.ndarray:
     """Those of a scalar expression in some cells. Call it on every rank."""
-    midpoint = np.mean(basix.geometry(msh.basix_cell()), axis=0, keepdims=True)
-    return Sampler(expr, cast(Simplices, _WholeCells(msh, cells))).at(slice(None), midpoint)[:, 0]
+    whole = _WholeCells(msh, cells)
+    return Sampler(expr, cast(Simplices, whole)).at(slice(None), whole.midpoint / 2)[:, 0]

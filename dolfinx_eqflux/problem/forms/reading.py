@@ -1,6 +1,5 @@
 """From the user's forms to the arguments of ``estimate_error``."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +8,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_eqflux.findings import Assumption, Finding
+from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.fields import as_vector
-from dolfinx_eqflux.problem.forms.algebra import Kind, Poly, Symbol, Symbols, common, leaves, total
+from dolfinx_eqflux.problem.forms import notes
+from dolfinx_eqflux.problem.forms.algebra import Poly, Symbols, common, leaves, total
 from dolfinx_eqflux.problem.forms.expansion import Term, expand
 from dolfinx_eqflux.problem.forms.flow import LEAVE_OUT, Flow, find_flow
 from dolfinx_eqflux.problem.forms.interfaces import check_interfaces, facet_fields, with_traces
 from dolfinx_eqflux.problem.forms.sides import Side, Sides, bcs_of_flow
-from dolfinx_eqflux.problem.forms.smoothness import is_continuous
+from dolfinx_eqflux.problem.forms.smoothness import cannot_jump
 from dolfinx_eqflux.problem.forms.statement import blocks_of
 from dolfinx_eqflux.problem.forms.subdomains import measure_name
 from dolfinx_eqflux.problem.forms.tractions import Stretch, read_tractions, stretches
-from dolfinx_eqflux.problem.forms.unknowns import Unknowns, element_at
+from dolfinx_eqflux.problem.forms.unknowns import Unknowns
 from dolfinx_eqflux.problem.forms.volume import Volume
 
 __all__ = ["Reading", "read_forms"]
@@ -92,20 +92,11 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     read |= {"convection": density} if density else {}
     arguments = read | options | {"f": f, "boundary": [*stated, *conditions] or None}
 
-    data = {
-        "nu": [volume.viscosity],
-        "alpha": [reaction],
-        "f": sum(rough, force),
-        "boundary": tractions,
-    }
-    data = {
-        name: polys for name, polys in data.items() if name not in options or name == "boundary"
-    }
-    findings = [*volume.findings, *_frozen_data(flow, data)]
-    if any(frozen):
-        findings.append(Finding(_FROZEN_WIND, Assumption.LINEAR))
-    if not math.isclose(abs(volume.scale), 1.0):
-        findings.append(Finding(_SCALED.format(abs(volume.scale))))
+    data = {"nu": [volume.viscosity], "alpha": [reaction], "f": sum(rough, force)}
+    findings = [*volume.findings, *notes.of_scale(volume.scale), *[notes.FROZEN_WIND] * any(frozen)]
+    for name in (name for name in data if name not in options):
+        findings += notes.of_data(flow, name, data[name])
+    findings += notes.of_data(flow, "boundary", tractions)
     prestress = _prestress(flow, rough, arguments.get("symmetric", False))
     u_h, p_h = flow.velocity.function, flow.pressure.function
     return Reading(u_h, p_h, arguments, tuple(findings), prestress)
@@ -129,8 +120,7 @@ def _by_measure(flow: Flow, terms: list[Term]) -> list[list[Term]]:
             term.integral.integral_type(),
             term.integral.ufl_domain() == flow.velocity.domain,
         )
-        if kind != "cell":
-            term = with_traces(flow, term)
+        term = with_traces(flow, term)
         poly = flow.own(term.poly)
         foreign = any(flow.is_foreign(leaf) for leaf in leaves(poly))
         if poly and (foreign or not here):
@@ -164,7 +154,7 @@ def _load(flow: Flow, volume: Volume, given: bool) -> tuple[list[Poly], Poly, li
     force, axes = [-part for part in volume.vector(lambda region: region.force)], flow.axes
     boundary, rough = Poly(), []
     for i in axes:
-        row = [t.split(lambda m: given or is_continuous(flow, m)) for t in volume.stress[i]]
+        row = [t.split(lambda m: given or cannot_jump(flow, m)) for t in volume.stress[i]]
         force[i] += total(flow.symbols.derivative(row[k][0], k) for k in axes)
         boundary += total(row[k][0] * flow.n(k) for k in axes) * flow.v(i)
         rough.append([part for _, part in row])
@@ -220,39 +210,3 @@ def _natural_conditions(
         return False, *read_tractions(flow, parts, by_parts + term, volume.scale, windy)
     except NotImplementedError as error:
         raise refusal or error from None
-
-
-_FROZEN_WIND = (
-    "The convection is frozen at u_h and moved into the force, so the number bounds the error "
-    "against the Stokes flow for that force, and only estimates that for the equation. If the wind "
-    "is an earlier iterate of a Navier-Stokes solution, pass convection= with the density."
-)
-_SCALED = (
-    "The momentum equation was divided by {:.6g}, the factor of its pressure. That does not change "
-    "the bound, but stresses, quantities and any data that you pass are in the units of p_h."
-)
-_NAMES = {"nu": "viscosity", "alpha": "drag", "f": "force", "boundary": "traction"}
-
-
-def _frozen_data(flow: Flow, data: dict[str, list[Poly]]) -> list[Finding]:
-    """A finding for each datum that is a function of the solution."""
-    findings = []
-    for name, polys in data.items():
-        found = leaves(monomial for poly in polys for monomial in poly)
-        unknown = any(s.kind is Kind.UNKNOWN for s in found)
-        if unknown or (name in ("nu", "alpha") and any(_is_iterate(flow, s) for s in found)):
-            linear = name in ("f", "boundary") and not flow.holds_flow(tuple(found))
-            note = (
-                f"The {_NAMES[name]} depends on a computed solution, and is frozen at it. The "
-                f"number bounds the error against the flow with that {_NAMES[name]}, and misses "
-                f"what the {_NAMES[name]}'s own error adds. Pass {name}= to take it as given."
-            )
-            findings.append(Finding(note, Assumption.STATED if linear else Assumption.LINEAR))
-    return findings
-
-
-def _is_iterate(flow: Flow, symbol: Symbol) -> bool:
-    """Whether it is a Function in the velocity's element, as in a Picard iteration."""
-    if symbol.kind is not Kind.FUNCTION:
-        return False
-    return bool(element_at(symbol.source, symbol.index) == flow.velocity.element)

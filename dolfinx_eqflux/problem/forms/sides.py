@@ -91,7 +91,7 @@ class Sides:
             Side.PARALLEL: flat & zero & (fixed != normal).all(axis=1),
         }
         self.kinds = np.select(list(cases.values()), list(cases), Side.OTHER)
-        self.kinds[flat & zero & (fixed == normal).all(axis=1)] = Side.SLIP
+        self.kinds[flat & (fixed == normal).all(axis=1)] = Side.SLIP
         for condition in sorted(conditions, key=lambda c: c.facets is not None):
             named = condition.facets is None or np.isin(self.facets, np.asarray(condition.facets))
             self.kinds[named] = Side.STATED_SLIP if isinstance(condition, Slip) else Side.STATED

@@ -1,16 +1,15 @@
 """Whether data can jump, as far as their expression proves that they cannot."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
-import ufl
 from ufl import classes
 
+from dolfinx_eqflux.problem.fields import is_continuous
 from dolfinx_eqflux.problem.forms.algebra import Kind, Monomial, Symbol
 from dolfinx_eqflux.problem.forms.flow import Flow
 from dolfinx_eqflux.problem.forms.unknowns import element_at
 
-__all__ = ["is_conforming", "is_continuous", "is_defined_everywhere"]
+__all__ = ["cannot_jump", "is_defined_everywhere"]
 
 _KINKS = (
     classes.Abs,
@@ -22,25 +21,18 @@ _KINKS = (
 )
 
 
-def is_conforming(element: Any) -> bool:
-    """Whether an element's functions are continuous."""
-    if element.sub_elements:
-        return all(map(is_conforming, element.sub_elements))
-    return bool(element.is_real or (element.sobolev_space == ufl.H1 and not element.discontinuous))
-
-
-def is_continuous(flow: Flow, monomial: Monomial) -> bool:
+def cannot_jump(flow: Flow, monomial: Monomial) -> bool:
     """Whether it has no jump across a surface, so that its gradient is a function."""
     symbols = list(_within([monomial]))
     for s in symbols:
         if s.kind is Kind.GEOMETRY or isinstance(s.source, classes.Conditional | classes.Atan2):
             return False
         if s.kind in (Kind.FUNCTION, Kind.UNKNOWN):
-            is_data = s.kind is Kind.FUNCTION
-            field = None if is_data else flow.unknowns.field_of(s.index)
-            if s.axes or not is_conforming(
-                field.element if field else element_at(s.source, s.index)
-            ):
+            if s.kind is Kind.FUNCTION:
+                element = element_at(s.source, s.index)
+            else:
+                element = flow.unknowns.field_of(s.index).element
+            if s.axes or not (element.is_real or is_continuous(element)):
                 return False
         inside = list(_within(m for operand in s.operands for m in operand))
         if s.kind is Kind.DERIVATIVE:

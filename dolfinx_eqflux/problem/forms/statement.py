@@ -7,7 +7,7 @@ from typing import Any
 
 import ufl
 
-__all__ = ["Block", "blocks_of"]
+__all__ = ["Block", "blocks_of", "has_trial"]
 
 _USAGE = (
     "equation must be a == L, F == 0, or (a, L) with UFL forms or nested lists of them; for a "
@@ -37,7 +37,7 @@ def blocks_of(equation: Any) -> list[Block]:
         left, right = equation.lhs, equation.rhs
     elif isinstance(equation, tuple | list) and len(equation) == 2:
         first, second = equation
-        bilinear = isinstance(first, ufl.Form) and any(a.number() for a in first.arguments())
+        bilinear = isinstance(first, ufl.Form) and has_trial(first)
         if bilinear or isinstance(first, tuple | list) or not isinstance(second, ufl.Form):
             left, right = first, second
         elif isinstance(first, ufl.Form) and first.arguments() == second.arguments():
@@ -45,7 +45,16 @@ def blocks_of(equation: Any) -> list[Block]:
     blocks = [*_flatten(left, 1.0, ()), *_flatten(right, -1.0, ())]
     if not blocks:
         raise ValueError(f"The equation is empty: {_USAGE}")
+    if isinstance(equation, ufl.equation.Equation):
+        return blocks
+    if any(has_trial(b.form) and (b.sign < 0 or left is equation) for b in blocks):
+        raise TypeError(f"The load seems to be missing: {_USAGE}")
     return blocks
+
+
+def has_trial(form: ufl.Form) -> bool:
+    """Whether a form holds a trial function."""
+    return any(argument.number() == 1 for argument in form.arguments())
 
 
 def _flatten(side: Any, sign: float, position: tuple[int, ...]) -> Iterator[Block]:

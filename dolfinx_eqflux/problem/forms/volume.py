@@ -122,6 +122,8 @@ class Volume:
         flow, msh, names = self._flow, self._flow.msh, []
         if any(region.stabilised for region in self.regions):
             names.append("a stabilisation")
+        if any(region.old_divergence for region in self.regions):
+            names.append("the divergence of the old velocity")
         if mass := self._joined([region.mass for region in self.regions]):
             names.append("a small multiple of p*q")
             fixed = mass.split(lambda m: depends(m, Kind.GEOMETRY))[1]

@@ -89,6 +89,8 @@ def test_bad_arguments():
         (ValueError, "not a copy", {"residual": c.stokes(u, p, c.v, c.q), "w": c.w.copy()}),
         (ValueError, "collapsed copies", {"w": [part.collapse() for part in c.w.split()]}),
         (ValueError, "overwritten", {"residual": a == dot(u, c.v) * c.dx}),
+        (ValueError, "overwritten", {"residual": a + dot(c.u - u, c.v) * c.dx}),
+        (TypeError, "load seems to be missing", {"residual": ufl.extract_blocks(a)}),
         (ValueError, "no pair", {"residual": inner(grad(c.u), grad(c.v)) * c.dx}),
         (ValueError, "no viscous term", {"residual": c.stokes(nu=0) + dot(c.u, c.v) * c.dx}),
         (ValueError, "subdomain_data", {"residual": a == c.v[0] * ufl.ds(1)}),

@@ -174,6 +174,11 @@ def test_theta_scheme(c):
     residual = (viscous + 50 * dot(c.u - c.old, c.v)) * c.dx + rest(c)
     expected = {"nu": 0.6 * c.nu, "symmetric": True, "alpha": 50.0, "f": c.f + 50 * c.old}
     c.check(c.read(residual), prestress=0.8 * c.nu * eps(c.old), **expected)
+    reading = c.read(residual - 2 / 3 * c.q * div(c.old) * c.dx)
+    c.check(reading, prestress=0.8 * c.nu * eps(c.old), **expected)
+    assert "divergence of the old velocity" in reading.findings[0].note
+    with pytest.raises(NotImplementedError, match="source in the continuity"):
+        c.read(residual + c.q * div(c.old) * c.dx)
     with pytest.raises(NotImplementedError, match="may jump and is not symmetric"):
         c.read(residual + inner(grad(c.old), grad(c.v)) * c.dx)
 
@@ -331,6 +336,24 @@ def test_nitsche_with_its_facets_stated(c):
         with pytest.raises(NotImplementedError, match=r"Nitsche.*u\[.*ds\(1\).*boundary="):
             c.read(c.stokes() + term)
         c.check(c.read(c.stokes() + term, boundary=[condition]))
+
+
+def test_velocity_elements(c):
+    scalar = basix.ufl.enriched_element([c.P1, c.element("Bubble", c.dim + 1)])
+    shape = (c.dim,)
+    for element in (
+        basix.ufl.blocked_element(scalar, shape),
+        basix.ufl.mixed_element([scalar] * c.dim),
+        basix.ufl.enriched_element(
+            [c.element("P", 1, shape), c.element("Bubble", c.dim + 1, shape)]
+        ),
+        c.element("CR", 1, shape),
+    ):
+        space = c.space(c.P1, element)
+        (p, u), (q, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        bcs = [fix(space.sub(1), c.facets(INLET))]
+        reading = c.read(c.stokes(u, p, v, q) - dot(c.f, v) * c.ds, bcs, filled(space))
+        c.check(reading, tractions=dict.fromkeys((OUTLET, BOTTOM, REST), c.f))
 
 
 def test_slip_on_slanted_facets():
