@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_eqflux.findings import Finding
-from dolfinx_eqflux.problem.conditions import Condition
+from dolfinx_eqflux.problem.conditions import Condition, Dirichlet
 from dolfinx_eqflux.problem.fields import as_vector
 from dolfinx_eqflux.problem.forms import notes
 from dolfinx_eqflux.problem.forms.algebra import Poly, Symbols, common, leaves, total
@@ -72,7 +72,7 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     if on_boundary or by_parts or volume.transposed or facet_fields(flow):
         sides = Sides(flow, bcs, stated)
         _require_stated(flow, sides)
-        parts = list(stretches(flow, sides, on_boundary))
+        parts, stated = list(stretches(flow, sides, on_boundary)), sides.conditions
     symmetric, conditions, tractions = _natural_conditions(flow, volume, parts, by_parts, windy)
 
     linearised = volume.vector(lambda region: region.linearised)
@@ -177,10 +177,12 @@ def _prestress(flow: Flow, rows: list[list[Poly]], symmetric: bool) -> ufl.core.
 
 def _require_stated(flow: Flow, sides: Sides) -> None:
     stated = bool(np.isin(sides.kinds, (Side.STATED, Side.STATED_SLIP)).all())
+    # The walls are known only to the bcs of those unknowns, so "the rest" may not be open.
+    stated &= all(c.facets is not None or isinstance(c, Dirichlet) for c in sides.conditions)
     if facet_fields(flow) and not all(flow.msh.comm.allgather(stated)):
         raise NotImplementedError(
             "w has unknowns on facets, whose boundary conditions are not read. State the whole "
-            "boundary with boundary=, as boundary=[Dirichlet(g, facets), Traction(t, None)]."
+            "boundary with boundary=, as boundary=[Traction(t, facets), Dirichlet(g)]."
         )
 
 

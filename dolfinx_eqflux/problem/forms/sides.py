@@ -1,6 +1,7 @@
 """What ``bcs`` and the user's ``boundary`` leave free on each boundary facet."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -10,7 +11,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_eqflux.compat import bc_space, geometry_dofmap
 from dolfinx_eqflux.private import compiled
-from dolfinx_eqflux.problem.conditions import Condition, Slip
+from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Slip
 from dolfinx_eqflux.problem.forms.flow import Flow
 from dolfinx_eqflux.problem.forms.subdomains import cell_facets
 from dolfinx_eqflux.problem.forms.unknowns import Field
@@ -65,6 +66,7 @@ class Sides:
         directions: (F,), 1 + 2k if the outward normal is e_k, 2 + 2k if it is -e_k, and 0 if it is
             neither or the facet is neither a slip nor a parallel one.
         pressure_fixed: (F,), whether ``bcs`` fix the pressure.
+        conditions: The user's, with their facets listed where ``None`` would mean fewer.
     """
 
     def __init__(
@@ -92,8 +94,16 @@ class Sides:
         }
         self.kinds = np.select(list(cases.values()), list(cases), Side.OTHER)
         self.kinds[flat & (fixed == normal).all(axis=1)] = Side.SLIP
-        for condition in sorted(conditions, key=lambda c: c.facets is not None):
-            named = condition.facets is None or np.isin(self.facets, np.asarray(condition.facets))
+        self.conditions = list(conditions)
+        for i, condition in sorted(enumerate(conditions), key=lambda c: c[1].facets is None):
+            if condition.facets is not None:
+                named = np.isin(self.facets, np.asarray(condition.facets))
+            elif held is Side.SLIP and isinstance(condition, Dirichlet | Slip):
+                # On an H(div) space, bcs leave the tangential part to this condition.
+                named = np.isin(self.kinds, (Side.OPEN, Side.SLIP))
+                self.conditions[i] = replace(condition, facets=self.facets[named])
+            else:
+                named = self.kinds == Side.OPEN
             self.kinds[named] = Side.STATED_SLIP if isinstance(condition, Slip) else Side.STATED
         guided = np.isin(self.kinds, (Side.SLIP, Side.STATED_SLIP, Side.PARALLEL))
         self.directions = (flat & guided) * (1 + 2 * normal.argmax(axis=1) + backwards)

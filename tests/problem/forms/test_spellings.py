@@ -385,6 +385,8 @@ def test_interior_penalties_and_upwinding(c, family):
         c.read(residual, bcs, w)
     walls = [Dirichlet(None, c.facets(INLET, OUTLET, BOTTOM, REST))]
     c.check(c.read(residual, bcs, w, boundary=walls))
+    (wall,) = c.read(residual, bcs, w, boundary=[Dirichlet(None)]).arguments["boundary"]
+    assert (wall.facets is None) == (family == "DG")
     outflow = ufl.conditional(dot(u, n) > 0, 1, 0)
     upwind = outflow("+") * u("+") + outflow("-") * u("-")
     fluxes = sum(dot(u, n)(side) * dot(upwind, v(side)) for side in "+-")
