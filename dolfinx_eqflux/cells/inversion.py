@@ -2,9 +2,9 @@
 
 import itertools
 
-import numba
 import numpy as np
 
+from dolfinx_eqflux.cells.jit import inline, kernel
 from dolfinx_eqflux.cells.maps import CellMaps
 
 __all__ = ["InverseMaps"]
@@ -14,8 +14,6 @@ _LAST_STEP = 1e-8
 _STEPS = 60
 # The first steps are held in the cell, where the Jacobian is known not to vanish.
 _HELD_STEPS = 4
-_kernel = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-_inline = numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 class InverseMaps:
@@ -39,7 +37,7 @@ class InverseMaps:
         return points + 0.5
 
 
-@_kernel
+@kernel
 def _invert_quadrilaterals(maps: np.ndarray, targets: np.ndarray, points: np.ndarray) -> None:
     """Solve Σ maps[m, :, i, j] x^i y^j = targets[m, q] for points[m, q], which hold a guess."""
     for m in range(len(points)):
@@ -60,7 +58,7 @@ def _invert_quadrilaterals(maps: np.ndarray, targets: np.ndarray, points: np.nda
                     x, y = _held(x), _held(y)
 
 
-@_kernel
+@kernel
 def _invert_hexahedra(maps: np.ndarray, targets: np.ndarray, points: np.ndarray) -> None:
     """The same for Σ maps[m, :, i, j, k] x^i y^j z^k."""
     for m in range(len(points)):
@@ -85,19 +83,19 @@ def _invert_hexahedra(maps: np.ndarray, targets: np.ndarray, points: np.ndarray)
                     x, y, z = _held(x), _held(y), _held(z)
 
 
-@_kernel
+@inline
 def _held(x: float) -> float:
     return min(max(x, -0.5), 0.5)
 
 
-@_kernel
+@inline
 def _determinant(
     a: float, b: float, c: float, d: float, e: float, f: float, g: float, h: float, i: float
 ) -> float:
     return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
 
 
-@_inline
+@inline
 def _horner_2d(c: np.ndarray, x: float, y: float) -> tuple[float, float, float]:
     """Σ c[i, j] x^i y^j, and its derivatives."""
     if len(c) == 2:
@@ -112,7 +110,7 @@ def _horner_2d(c: np.ndarray, x: float, y: float) -> tuple[float, float, float]:
     return value, by_x, by_y
 
 
-@_inline
+@inline
 def _horner_3d(c: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float, float]:
     """Σ c[i, j, k] x^i y^j z^k, and its derivatives."""
     if len(c) == 2:
