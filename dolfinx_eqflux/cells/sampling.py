@@ -145,6 +145,10 @@ def complete_degree(element: ufl.AbstractFiniteElement) -> int:
         return min(complete_degree(part) for part in element.sub_elements)
     plain = element.basix_element
     dim, top = len(basix.topology(plain.cell_type)) - 1, plain.embedded_superdegree
+    if len(basix.geometry(plain.cell_type)) > dim + 1:
+        # On boxes Basix counts the degree in each variable, which these families do not fill.
+        total = plain.family in (basix.ElementFamily.serendipity, basix.ElementFamily.DPC)
+        return plain.degree if total else plain.embedded_subdegree
     span = np.linalg.qr(plain.wcoeffs.T)[0]
     inside = ((span**2).sum(axis=1) > 1 - 1e-8).reshape(-1, num_modes(dim, top)).all(axis=0)
     return sum(bool(inside[: num_modes(dim, j)].all()) for j in range(top + 1)) - 1
