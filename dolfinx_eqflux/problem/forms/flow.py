@@ -11,6 +11,7 @@ from dolfinx_eqflux.problem.forms.algebra import (
     Poly,
     Symbol,
     Symbols,
+    depends,
     leaves,
     total,
 )
@@ -100,6 +101,13 @@ class Flow:
     def holds_flow(self, monomial: Monomial) -> bool:
         """Whether it depends on the velocity or the pressure, however deep inside."""
         return any(self.is_u(s) or self.is_p(s) for s in leaves([monomial]))
+
+    def is_convective(self, monomial: Monomial, windy: bool) -> bool:
+        """Whether a term on facets is like (b·n) u·v. Only if ``windy`` may b be other than u."""
+        normals = sum(s.kind is Kind.NORMAL for s in monomial)
+        if self.order_in_u(monomial) != 0 or normals > 1 or not depends(monomial, Kind.NORMAL):
+            return False
+        return windy or sum(self.holds_flow((s,)) for s in monomial) > 1
 
     def own(self, poly: Poly) -> Poly:
         """The terms of the momentum and continuity equations."""

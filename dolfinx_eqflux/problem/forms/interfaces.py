@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import mesh
 
 from dolfinx_eqflux.problem.fields import is_continuous
-from dolfinx_eqflux.problem.forms.algebra import Kind, Poly, Symbol, depends, total
+from dolfinx_eqflux.problem.forms.algebra import Kind, Poly, Symbol, total
 from dolfinx_eqflux.problem.forms.expansion import Term
 from dolfinx_eqflux.problem.forms.flow import LEAVE_OUT, Flow
 from dolfinx_eqflux.problem.forms.subdomains import (
@@ -62,7 +62,7 @@ def check_interfaces(flow: Flow, terms: list[Term], windy: bool) -> None:
         sums[name] = sums.get(name, Poly()) + poly
     for name, poly in sums.items():
         # A frozen wind has two values on a facet, so that its fluxes do not cancel.
-        rest = poly.split(lambda m: windy and flow.holds_flow(m) and depends(m, Kind.NORMAL))[1]
+        rest = poly.split(lambda m: windy and flow.is_convective(m, windy))[1]
         if rest := flow.solenoidal(rest):
             remedy = "Surface forces and interface conditions are not covered. " + LEAVE_OUT
             flow.refuse(

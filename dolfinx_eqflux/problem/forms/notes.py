@@ -6,14 +6,8 @@ from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.forms.algebra import Kind, Poly, leaves
 from dolfinx_eqflux.problem.forms.flow import Flow
 
-__all__ = ["FROZEN_WIND", "of_data", "of_scale"]
+__all__ = ["of_data", "of_scale", "of_wind"]
 
-FROZEN_WIND = Finding(
-    "The convection is frozen at u_h and moved into the force, so the number bounds the error "
-    "against the Stokes flow for that force, and only estimates that for the equation. If the wind "
-    "is an earlier iterate of a Navier-Stokes solution, pass convection= with the density.",
-    Assumption.LINEAR,
-)
 _NAMES = {"nu": "viscosity", "alpha": "drag", "f": "force", "boundary": "traction"}
 
 
@@ -25,6 +19,19 @@ def of_scale(scale: float) -> list[Finding]:
         "the units of p_h."
     )
     return [] if math.isclose(abs(scale), 1.0) else [Finding(note)]
+
+
+def of_wind(frozen: list[Poly], linearised: list[Poly]) -> list[Finding]:
+    """A finding if convection was moved into the force."""
+    remedy = "pass convection= with the density"
+    if any(linearised):
+        remedy = "pass the nonlinear residual as F == 0"
+    note = (
+        "The convection is frozen at u_h and moved into the force, so the number bounds the error "
+        "against the Stokes flow for that force, and only estimates that for the equation. If the "
+        f"wind is an earlier iterate of a Navier-Stokes solution, {remedy}."
+    )
+    return [Finding(note, Assumption.LINEAR)] if any(frozen) else []
 
 
 def of_data(flow: Flow, argument: str, polys: list[Poly]) -> list[Finding]:

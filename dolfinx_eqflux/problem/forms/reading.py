@@ -93,7 +93,7 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     arguments = read | options | {"f": f, "boundary": [*stated, *conditions] or None}
 
     data = {"nu": [volume.viscosity], "alpha": [reaction], "f": sum(rough, force)}
-    findings = [*volume.findings, *notes.of_scale(volume.scale), *[notes.FROZEN_WIND] * any(frozen)]
+    findings = [*volume.findings, *notes.of_scale(volume.scale), *notes.of_wind(frozen, linearised)]
     for name in (name for name in data if name not in options):
         findings += notes.of_data(flow, name, data[name])
     findings += notes.of_data(flow, "boundary", tractions)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_eqflux.problem.conditions import Condition, Pressure, Traction
-from dolfinx_eqflux.problem.forms.algebra import Kind, Monomial, Poly, Symbol, depends, total
+from dolfinx_eqflux.problem.forms.algebra import Monomial, Poly, Symbol, total
 from dolfinx_eqflux.problem.forms.expansion import Term
 from dolfinx_eqflux.problem.forms.flow import LEAVE_OUT, Flow, test_of
 from dolfinx_eqflux.problem.forms.sides import Side, Sides
@@ -85,7 +85,7 @@ def read_tractions(
             poly = poly.split(lambda m: test_of(m).index == flow.pressure.start)[1]
         if part.side in (Side.SLIP, Side.STATED_SLIP):
             # A wind is taken not to cross a slip wall.
-            poly = poly.split(lambda m: windy and _is_convective(flow, m, windy))[1]
+            poly = poly.split(lambda m: windy and flow.is_convective(m, windy))[1]
             for free in _on_slip(flow, poly, part.direction):
                 _check(flow, part, free, windy)
                 if free:
@@ -110,14 +110,6 @@ def read_tractions(
     return conditions, data
 
 
-def _is_convective(flow: Flow, monomial: Monomial, windy: bool) -> bool:
-    """Whether it is like (b·n) u·v."""
-    factors = [s for s in monomial if flow.is_u(s)]
-    if not factors or any(s.axes for s in factors) or not depends(monomial, Kind.NORMAL):
-        return False
-    return windy or sum(flow.holds_flow((s,)) for s in monomial) > 1
-
-
 def _check(flow: Flow, part: Stretch, poly: Poly, windy: bool) -> None:
     """Accept only terms t·v in which t is known, or comes from convection."""
 
@@ -135,7 +127,7 @@ def _check(flow: Flow, part: Stretch, poly: Poly, windy: bool) -> None:
     if pressures and not part.pressure_fixed:
         what = "a natural condition without the pressure, as inner(grad(p), v) gives"
         flow.refuse(what, pressures, part.measure, "Write -p*div(v) in the solve. " + _STATE_IT)
-    if robin := poly.split(lambda m: flow.holds_flow(m) and not _is_convective(flow, m, windy))[0]:
+    if robin := poly.split(lambda m: flow.holds_flow(m) and not flow.is_convective(m, windy))[0]:
         remedy = "Robin conditions are not covered. If it is a penalty: " + _STATE_IT
         if part.side is Side.STATED_SLIP:
             remedy = "Robin conditions, such as Navier's slip, are not covered. " + LEAVE_OUT

@@ -68,10 +68,26 @@ def test_friction_and_load_on_slip_walls():
     c = channel()
     with pytest.raises(NotImplementedError, match="Navier's slip"):
         c.read(c.stokes() + dot(c.u, c.v) * c.ds(INLET), boundary=[Slip(c.facets(INLET))])
+    tangent, windy = ufl.perp(c.n), c.stokes() + dot(grad(c.u) * c.old, c.v) * c.dx
+    with pytest.raises(NotImplementedError, match="Navier's slip"):
+        friction = dot(c.u, tangent) * dot(c.v, tangent) * c.ds(INLET)
+        c.read(windy + friction, boundary=[Slip(c.facets(INLET))], convection=True)
     with pytest.raises(NotImplementedError, match="tangential traction"):
         c.read(c.stokes() + c.v[0] * c.ds(BOTTOM), [fix(c.W.sub(0).sub(1), c.facets(BOTTOM))])
     with pytest.raises(NotImplementedError, match="only some components"):
         c.read(c.stokes() + c.v[0] * c.ds(INLET), [fix(c.W.sub(0).sub(1), c.facets(INLET), 1.0)])
+
+
+def test_data_on_one_rank():
+    c = channel()
+    comm, source = c.msh.comm, fem.Function(c.piecewise.function_space)
+    assert c.read(c.stokes() + source * c.q * c.dx).findings == ()
+    source.x.array[:1] = 1e-30 * (comm.rank == comm.size - 1)
+    with pytest.raises(NotImplementedError, match="source in the continuity"):
+        c.read(c.stokes() + source * c.q * c.dx)
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="differs between the ranks"):
+            c.read(c.stokes(nu=fem.Constant(c.msh, float(comm.rank))))
 
 
 def test_bad_arguments():

@@ -394,6 +394,13 @@ def test_interior_penalties_and_upwinding(c, family):
     c.check(c.read(residual, bcs, w, boundary=walls), convection=1.0)
 
 
+def test_ranks_without_cells():
+    c = Channel(2, 1)
+    residual = c.stokes(nu=c.T) - dot(c.f, c.v) * c.ds(INLET) + dot(c.u, c.v) * c.dx((1, 2))
+    residual += 1e-3 * dot(grad(c.p), grad(c.q)) * c.dx(1)
+    c.check(c.read(-residual), nu=c.T, alpha=1.0, tractions={INLET: c.f})
+
+
 def test_hybridised_method():
     c = Channel()
     topology = c.msh.topology
