@@ -1,40 +1,48 @@
-"""The public call. It composes the other layers, and computes nothing itself."""
+"""The public calls. They compose the other layers, and compute nothing themselves."""
 
-import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+import inspect
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
 
-import numpy as np
-from dolfinx import common, fem
+import ufl
+from dolfinx import fem
 
-from dolfinx_eqflux.admissible.velocity import admissible_velocity
+from dolfinx_eqflux.bounds.consistency import judge_consistency
+from dolfinx_eqflux.bounds.distances import user_norm
+from dolfinx_eqflux.bounds.pair import PairBuilder
+from dolfinx_eqflux.bounds.polygon import polygon_findings
+from dolfinx_eqflux.bounds.stress_output import stress_builder
 from dolfinx_eqflux.bounds.upper import upper_bound
-from dolfinx_eqflux.bounds.verdict import judge
+from dolfinx_eqflux.bounds.verdict import judge, judge_pair
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.functions import cell_function
-from dolfinx_eqflux.data_types import PetscOptions, VectorData
-from dolfinx_eqflux.equilibration.methods import equilibrate
+from dolfinx_eqflux.data_types import PetscOptions, ScalarData, VectorData
+from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.oscillation.order import choose_order
-from dolfinx_eqflux.oscillation.terms import oscillation
-from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.conformity import check_walls
+from dolfinx_eqflux.problem.forms.reading import read_forms
 from dolfinx_eqflux.problem.problem import create_problem
 from dolfinx_eqflux.result import ErrorEstimate, Terms
+from dolfinx_eqflux.runtime import phase, public_call
 from dolfinx_eqflux.settings import Settings
 
-__all__ = ["ErrorEstimate", "Terms", "estimate_error"]
-
-_logger = logging.getLogger(__name__)
+__all__ = ["ErrorEstimate", "Terms", "certify", "estimate_error"]
 
 
+@public_call
 def estimate_error(
     u_h: fem.Function,
     p_h: fem.Function,
     f: VectorData,
     *,
-    nu: float | fem.Constant,
+    nu: ScalarData,
+    symmetric: bool = False,
+    alpha: ScalarData | None = None,
+    convection: bool | ScalarData = False,
     boundary: Sequence[Condition] | None = None,
     bcs: Sequence[fem.DirichletBC] | None = None,
     method: str = "local",
@@ -43,59 +51,106 @@ def estimate_error(
     constants: str = "computed",
     inf_sup: float | None = None,
     quadrature_degree: int | None = None,
+    patch_solver: str = "auto",
     petsc_options: PetscOptions | None = None,
 ) -> ErrorEstimate:
-    """Bound ‖∇(u - u_h)‖ for -nu Δu + ∇p = f, div u = 0. Collective.
+    """Bound the error of a solution of -div(ν Du) + αu + ρ(u·∇)u + ∇p = f, div u = 0. Collective.
+
+    The error's norm is ‖e‖² = [(ν De, ∇e) + (αe, e)]/ν̄, taken cell by cell, with ν̄ the mean of ν.
+    For a constant ν and no other option that is ‖∇e‖².
 
     Args:
-        u_h: Any continuous, piecewise polynomial velocity; it may be part of a mixed function.
+        u_h: The velocity, in any element, continuous or not; it may be part of a mixed function.
         p_h: The pressure, of either sign.
         f: A UFL expression, ``Function``, ``Constant``, tuple of numbers, or ``None`` for zero.
-        nu: The viscosity.
-        boundary: ``Dirichlet``, ``Traction`` and ``Slip`` conditions; other facets are no-slip.
-        bcs: The solve's own ``DirichletBC``s, in place of ``boundary``. Facets that they leave
-            free have no traction.
+        nu: The viscosity: a positive number, ``Constant``, ``Function`` or UFL expression.
+        symmetric: Whether Du is ∇u + ∇uᵀ, and not ∇u. A traction is (ν Du - pI)n.
+        alpha: α ≥ 0, in the forms of ``nu``: Brinkman's drag, or ρ/Δt of a time step.
+        convection: ``True`` for ρ = 1, or the density.
+        boundary: ``Dirichlet``, ``Traction``, ``Pressure`` and ``Slip`` conditions. Facets that
+            none names follow ``bcs``, and without those they are no-slip.
+        bcs: The solve's own ``DirichletBC``s. Facets that they leave free have no traction.
         method: ``"local"`` (vertex patches), ``"global"`` (the least stress), ``"mcs"`` (the MCS
             Stokes stress) or ``"classical"`` (the pressure-dependent estimator).
-        order: The degree of the stress; by default the one that matches the pair.
+        order: The degree of the stress. By default it matches the pair, and is raised where the
+            oscillation would dominate.
         sweeps: The most patch sweeps; 0 is the paper's design, ``None`` runs them while they pay.
         constants: ``"computed"``, or ``"unit"`` for the paper's unproven choice.
         inf_sup: A known inf-sup constant, for the term ‖div u_h‖/inf_sup in place of the lifting.
         quadrature_degree: For the data; by default exact for polynomials and generous otherwise.
-        petsc_options: For any global solve.
+        patch_solver: ``"kernel"``, ``"petsc"``, or ``"auto"`` for the kernel wherever it succeeds.
+        petsc_options: For any solve by PETSc.
 
     Returns:
         The bound, its indicators and its terms, the same on every rank.
     """
-    solvers = Solvers(petsc_options)
-    settings = Settings(method, order, sweeps, constants, inf_sup, quadrature_degree, solvers)
-    with _phase("check the problem"):
-        problem = create_problem(u_h, p_h, f, nu, settings, boundary, bcs)
-        walls, wall_findings = check_walls(problem)
-        problem = choose_order(problem)
-        patches = build_patches(problem.cells, problem.boundary.walls.mask)
-    with _phase("equilibrate the stress"):
-        stress = equilibrate(problem, patches)
-    with _phase("bound the divergence"):
-        velocity = admissible_velocity(problem, patches, walls, problem.norm(stress.distances))
-    with _phase("bound the oscillation"):
-        data = oscillation(problem, problem.norm(np.hypot(stress.distances, velocity.combined)))
+    return _estimate(dict(locals()))
 
-    upper = upper_bound(problem, stress, velocity, data)
-    findings = (*problem.findings, *wall_findings, *stress.findings, *data.findings)
-    verdict = judge(problem, upper.bound, stress, velocity, findings)
+
+@public_call
+def certify(
+    equation: ufl.equation.Equation | tuple[Any, Any],
+    w: fem.Function | Sequence[fem.Function],
+    bcs: Sequence[fem.DirichletBC] = (),
+    **options: Any,
+) -> ErrorEstimate:
+    """Bound the error of a solution, with the problem read from the solver's forms. Collective.
+
+    Args:
+        equation: ``a == L``, ``F == 0``, or ``(a, L)`` with nested lists as for a blocked
+            ``LinearProblem``. These are the UFL forms, not compiled ones.
+        w: The mixed solution, or the sequence of its blocks.
+        bcs: The solve's ``DirichletBC``s.
+        **options: The arguments of ``estimate_error``, and ``f``. Each overrides the forms.
+
+    Returns:
+        The estimate. Its ``equation`` shows what was read.
+    """
+    signature = inspect.signature(estimate_error)
+    if unknown := options.keys() - list(signature.parameters)[2:]:
+        raise TypeError(f"certify has no option {min(unknown)!r}; see estimate_error's arguments.")
+    with phase("read the forms"):
+        reading = read_forms(equation, w, bcs, options)
+    arguments = signature.bind(reading.u_h, reading.p_h, **reading.arguments)
+    arguments.apply_defaults()
+    return _estimate(arguments.arguments, reading.findings, reading.prestress)
+
+
+def _estimate(
+    arguments: dict[str, Any],
+    read: Sequence[Finding] = (),
+    prestress: ufl.core.expr.Expr | None = None,
+) -> ErrorEstimate:
+    """The estimate for all arguments of ``estimate_error``, and for what only forms can state."""
+    solvers = Solvers(arguments.pop("petsc_options"), arguments.pop("patch_solver"))
+    choices = {f.name: arguments.pop(f.name) for f in fields(Settings) if f.name != "solvers"}
+    settings = Settings(solvers=solvers, **choices)
+    with phase("check the problem"):
+        conditions = arguments.pop("boundary")
+        problem = create_problem(
+            settings=settings, conditions=conditions, prestress=prestress, **arguments
+        )
+        walls, wall_findings = check_walls(problem)
+    with phase("choose the order"):
+        problem = choose_order(problem)
+    pair = PairBuilder(problem).build(problem, walls)
+    upper, inconsistency = upper_bound(pair), judge_consistency(pair)
+    findings = [*read, *problem.findings, *wall_findings, *inconsistency, *upper.findings]
+    outside = Facets(problem.cells, problem.cells.exterior)
+    findings += [
+        *judge_pair(pair, upper.bound),
+        *polygon_findings(problem.cells, outside, upper.indicators),
+    ]
+    verdict = judge(findings)
+    size = user_norm(pair.measure)
     return ErrorEstimate(
         upper.bound,
         cell_function(problem.msh, problem.cells.to_parents(upper.indicators), "indicators"),
         upper.terms,
         verdict.guaranteed,
         verdict.notes,
-        partial(problem.cells.to_function, problem.nu * stress.coefficients, problem.order),
+        stress_builder(pair),
+        relative=upper.bound / size if size else math.inf if upper.bound else 0.0,
+        equation="\n".join(problem.equation.describe() + problem.boundary.describe()),
+        consistent=not inconsistency,
     )
-
-
-@contextmanager
-def _phase(name: str) -> Iterator[None]:
-    _logger.info("estimate_error: %s", name)
-    with common.Timer(f"eqflux: {name}"):
-        yield

@@ -1,5 +1,6 @@
 """What an estimate gives the user, and how it is shown."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,11 +18,12 @@ class Terms:
     oscillation: float
     divergence: float
     boundary: float
+    convection: float = 0.0
 
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """A bound on ‖∇(u - u_h)‖.
+    """A bound on the norm of u - u_h.
 
     Attributes:
         bound: The bound.
@@ -29,6 +31,9 @@ class ErrorEstimate:
         terms: The parts of the bound.
         guaranteed: Whether every assumption of the theorem holds, as far as can be checked.
         notes: Why not, and anything else worth knowing.
+        relative: ``bound`` over the norm of u_h.
+        equation: The problem and its conditions as they were understood, in a few lines.
+        consistent: False if u_h's residual dominates, so that it likely solves another problem.
     """
 
     bound: float
@@ -37,6 +42,9 @@ class ErrorEstimate:
     guaranteed: bool
     notes: tuple[str, ...]
     _build_stress: Callable[[], fem.Function] = field(repr=False, compare=False)
+    relative: float = math.nan
+    equation: str = ""
+    consistent: bool = True
 
     @cached_property
     def stress(self) -> fem.Function:
@@ -46,5 +54,11 @@ class ErrorEstimate:
     def __str__(self) -> str:
         status = "guaranteed" if self.guaranteed else "NOT guaranteed"
         lines = [f"Velocity error bound {self.bound:.4e} ({status})"]
-        lines += [f"  {name:<12}{value:.4e}" for name, value in vars(self.terms).items()]
+        if not self.consistent:
+            lines[0] += ", but u_h does not solve the stated problem"
+        terms = {
+            name: value for name, value in vars(self.terms).items() if value or name != "convection"
+        }
+        lines += [f"  {name:<12}{value:.4e}" for name, value in terms.items()]
+        lines.append(f"  {'relative':<12}{self.relative:.2%} of the norm of u_h")
         return "\n".join(lines + [f"  Note: {note}" for note in self.notes])

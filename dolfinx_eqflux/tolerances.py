@@ -8,6 +8,8 @@ DATA_ROUND_OFF, DISTANCE_ROUND_OFF = 1e-11, 1e-14
 RESIDUAL_ROUND_OFF = 1e-12
 # Of the classical stress's residual, which comes from an indefinite solve.
 CLASSICAL_ROUND_OFF = 1e-10
+# Of the difference between a continuous pressure's values in two cells.
+PRESSURE_ROUND_OFF = 4e-15
 # Of a difference that interpolation alone leaves.
 INTERPOLATION_ROUND_OFF = 1e-13
 

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from plain_stokes import dirichlet, solve, taylor_hood
 
 import dolfinx_eqflux as eqflux
-from dolfinx_eqflux.equilibration import methods
+from dolfinx_eqflux.equilibration import local
 
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.quick
@@ -66,14 +66,15 @@ def test_fluid_at_rest_has_no_error(solution):
 
 def test_a_stress_out_of_equilibrium_is_no_guarantee(solution, monkeypatch):
     u_h, p_h, flow = solution
-    exact = methods.equilibrate_locally
+    exact = local.LocalDesign.equilibrate
 
     def spoiled(*arguments):
-        stress, findings = exact(*arguments)
-        return 0.99 * stress, findings
+        equilibrium, start = exact(*arguments)
+        return equilibrium._replace(stress=0.99 * equilibrium.stress), start
 
-    monkeypatch.setattr(methods, "equilibrate_locally", spoiled)
-    estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0)
+    monkeypatch.setattr(local.LocalDesign, "equilibrate", spoiled)
+    estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0, patch_solver="kernel")
+    assert eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0).guaranteed  # The global design steps in.
     assert not estimate.guaranteed
     assert "not in equilibrium" in estimate.notes[0]
 

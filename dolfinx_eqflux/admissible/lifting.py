@@ -1,128 +1,243 @@
-"""A small continuous field z that gives u_h + z its boundary values and no divergence."""
+"""Small continuous fields with a given divergence and given boundary values.
+
+The admissible velocity needs one, and so does the removal of a stress's skew part.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.admissible.mismatch import Mismatch, lifting_degree
+from dolfinx_eqflux.admissible.bending import FluxGains, add_bubbles
+from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.admissible.split import split_tables
+from dolfinx_eqflux.cells.facets import Facets
+from dolfinx_eqflux.cells.shape import slenderness
 from dolfinx_eqflux.elements.polynomials import boundary_nodes, constant_mode, padded
 from dolfinx_eqflux.patches.gradients import CellGradients
 from dolfinx_eqflux.patches.poisson import LinearFields
 from dolfinx_eqflux.patches.problems import PatchProblems
 from dolfinx_eqflux.patches.sweeps import Energy, minimise
 from dolfinx_eqflux.patches.topology import Patches
-from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.petsc import Solvers
 
-__all__ = ["Lifting", "extend_mismatch", "lift_divergence"]
+__all__ = ["Demand", "Lifter"]
 
 
 @dataclass(frozen=True)
-class Lifting:
-    """The lifting z.
+class Demand:
+    """What a lifting must meet.
 
     Attributes:
-        cells: (n,), ‖∇z‖ on each cell.
-        defect: ‖div(u_h + z)‖.
-        gradient: ∇z as in ``SplitTables``, times √det J; ``None`` if z is zero.
+        source: (n, modes), its divergence; on curved cells, ``curved_source`` takes its place.
+        curved_source: (curved cells, modes), det A times its divergence.
+        rows: The ascending cells that have boundary values.
+        values: (rows, N, d), at the nodes on their boundaries. Continuous fields are added to them.
     """
 
-    cells: np.ndarray
-    defect: float
-    gradient: np.ndarray | None
+    source: np.ndarray
+    curved_source: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
 
 
-def lift_divergence(
-    problem: Problem,
-    patches: Patches,
-    mismatch: Mismatch,
-    scale: float,
-) -> Lifting:
-    """Lift φ_V div u_h on each patch, then sweep. ``scale`` is the size of the stress term."""
-    cells, degree = problem.cells, lifting_degree(problem)
-    source = -np.einsum("nmii->nm", problem.gradient)
-    size = problem.norm(cells.norms(source))
-    if size <= tolerances.DIVERGENCE_SHARE * scale and not mismatch.exists:
-        return Lifting(np.zeros(len(source)), size, None)
+class Lifter:
+    """Liftings of one degree, under one set of conditions. All of its methods are collective.
 
-    tables = split_tables(cells.dim, degree)
-    modes = tables.restriction.shape[1]
-    source = padded(source[:, :modes], modes)
-    operators = CellGradients(cells.jacobians, tables.whole)
-    solver = PatchProblems(
-        patches,
-        CellGradients(cells.jacobians, tables),
-        tables.orders,
-        tables.entities,
-        mismatch.freedom,
-    )
+    Args:
+        patches: The patches, whose walls are the facets on which corrections vanish.
+        outlets: The facets through which corrections may carry a flux.
+        degree: The degree of the fields.
+        weights: (n,), of the squared gradient in the energy.
+        masses: (n,), of the squared field, or ``None``.
+        freedom: (n, N, d, d), projectors onto the directions that corrections may take.
+        solvers: For the patches and for the coarse problem.
+    """
 
-    # Cell interiors take all of the divergence but its mean. The patches carry the means away.
-    # Each starts from its hat function's share of the divergence and of the mismatch.
-    dofs = np.zeros((len(source), modes + len(tables.outflow)))
-    residuals = np.empty((len(source), cells.dim + 1, len(tables.outflow)))
-    outflows = np.zeros((len(source), cells.dim + 1))
-    rows = mismatch.cells
-    for corner, hat in enumerate(boundary_nodes(cells.dim, degree).T / degree):
-        share = np.zeros_like(dofs)
-        share[:, :modes] = source @ tables.hat_products[corner]
-        if len(rows):
-            values = (hat[:, None] * mismatch.values).reshape(len(rows), -1)
-            share[rows, tables.whole.num_bubbles :] = values
-            outflows[rows, corner] = (operators.outflow(rows) * share[rows]).sum(axis=1)
-        residuals[:, corner] = -operators.apply(share)[:, modes:]
-        dofs += share
-    moments = source @ tables.hat_products[:, 0].T * cells.determinants[:, None]
-    moments /= constant_mode(cells.dim)
+    def __init__(
+        self,
+        patches: Patches,
+        outlets: Facets,
+        degree: int,
+        weights: np.ndarray,
+        masses: np.ndarray | None,
+        freedom: np.ndarray | None,
+        solvers: Solvers,
+    ) -> None:
+        self.cells, self.degree, self.freedom = outlets.cells, degree, freedom
+        self._patches, self._outlets, self._solvers = patches, outlets, solvers
+        self.tables = split_tables(self.cells.dim, degree)
+        self.operators = CellGradients(self.cells.jacobians, self.tables.whole, weights, masses)
+        self._modes = self.tables.restriction.shape[1]
 
-    tolerance = tolerances.DIVERGENCE_SHARE * np.hypot(size, scale)
-    dofs[:, modes:] += solver.solve(residuals, _balanced(problem, moments, outflows, tolerance))
-    del residuals  # The sweeps need the room.
+    def start(self, demand: Demand, scale: float) -> np.ndarray:
+        """The dofs (n, dofs) of a first lifting. A defect is negligible beside ``scale``."""
+        cells, tables, modes, rows = self.cells, self.tables, self._modes, demand.rows
+        source = padded(demand.source[:, :modes], modes)
+        source[cells.curved] = padded(demand.curved_source[:, :modes], modes)
 
-    def precondition(residual: np.ndarray) -> np.ndarray:
-        return np.pad(solver.solve(residual[:, None, modes:]), ((0, 0), (modes, 0)))
+        # Cell interiors take all of the divergence but its mean. The patches carry the means away.
+        # Each starts from its hat function's share of the divergence and of the boundary values.
+        dofs = np.zeros((len(source), modes + len(tables.outflow)))
+        residuals = np.empty((len(source), cells.dim + 1, len(tables.outflow)))
+        outflows = np.zeros((len(source), cells.dim + 1))
+        outflow = self.operators.outflow(rows) if len(rows) else None
+        for corner, hat in enumerate(boundary_nodes(cells.dim, self.degree).T / self.degree):
+            share = np.zeros_like(dofs)
+            share[:, :modes] = source @ tables.hat_products[corner]
+            if outflow is not None:
+                self._nodal(share)[rows] = hat[:, None] * demand.values
+                outflows[rows, corner] = (outflow * share[rows]).sum(axis=1)
+            residuals[:, corner] = -self.operators.apply(share)[:, modes:]
+            dofs += share
+        if cells.has_curved:
+            gains = self._gains.of(self._nodal(dofs)[cells.curved])
+            outflows[cells.curved] += (gains.sum(axis=1, keepdims=True) - gains) / cells.dim
+        moments = source @ tables.hat_products[:, 0].T * cells.determinants[:, None]
+        moments /= constant_mode(cells.dim)
 
-    sweeps = problem.settings.sweeps
-    dofs = minimise(dofs, precondition, problem.comm, sweeps, scale, Energy(operators.apply))
-    gradient = operators.gradient(dofs)
-    left = np.einsum("nmii->nm", gradient) - source @ tables.restriction.T * operators.roots[:, 0]
-    norms = np.sqrt(np.einsum("nmij,nmij->n", gradient, gradient))
-    return Lifting(norms, problem.norm(left), gradient)
+        size = np.sqrt(cells.msh.comm.allreduce(float((cells.norms(source) ** 2).sum())))
+        tolerance = tolerances.DIVERGENCE_SHARE * np.hypot(size, scale) / slenderness(cells)
+        fluxes = self._balanced(moments, outflows, tolerance)
+        dofs[:, modes:] += self._solver.solve(residuals, fluxes)
+        return dofs
+
+    def sweep(
+        self,
+        dofs: np.ndarray,
+        sweeps: int | None,
+        scale: float,
+        transform: np.ndarray | None = None,
+        target: np.ndarray | None = None,
+        target_values: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Lower weights |L∇z - target|² + masses |z - target_values|² over c liftings z.
+
+        Args:
+            dofs: (c, n, dofs); they are overwritten.
+            sweeps: As ``minimise`` takes it,
+            scale: and likewise.
+            transform: L, (d d, c d d); by default the identity.
+            target: Legendre coefficients (n, modes, d, d); by default zero.
+            target_values: The same (n, modes, d).
+        """
+        operators, modes, comm = self.operators, self._modes, self.cells.msh.comm
+
+        def precondition(residuals: np.ndarray) -> np.ndarray:
+            corrections = np.zeros_like(residuals)
+            for correction, residual in zip(corrections, residuals, strict=True):
+                correction[:, modes:] = self._solver.solve(residual[:, None, modes:])
+            return corrections
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            if transform is None:
+                return operators.apply(x[0])[None]
+            result, blocks = np.empty_like(x), np.split(transform, len(x), axis=1)
+            for rows, part in operators.chunks():
+                tensors = reduce(
+                    np.add,
+                    (
+                        _transformed(part.gradient(z[rows]), block.T)
+                        for z, block in zip(x, blocks, strict=True)
+                    ),
+                )
+                for image, z, block in zip(result, x, blocks, strict=True):
+                    image[rows] = part.test_tensor(_transformed(tensors, block))
+                    if part.masses is not None:
+                        image[rows] += part.masses[:, None] * part.test_values(part.values(z[rows]))
+            return result
+
+        energy = Energy(apply)
+        if target is not None and sweeps != 0:
+            load, constant = self._load(len(dofs), transform, target, target_values)
+            energy = Energy(apply, load, comm.allreduce(constant))
+        return minimise(dofs, precondition, comm, sweeps, scale, energy)
+
+    def finish(self, dofs: np.ndarray, demand: Demand | None = None) -> SplitField:
+        """The field on the true cells, from dofs that meet a demand; by default one of zeros."""
+        cells = self.cells
+        field = SplitField(cells, self.degree, np.arange(len(dofs)), dofs)
+        if not cells.has_curved:
+            return field
+        corrections = self._nodal(dofs).copy()
+        if demand is not None and len(demand.rows):
+            corrections[demand.rows] -= demand.values
+        gains = self._gains.of(corrections[cells.curved])
+        self._nodal(dofs)[cells.curved] -= self._gains.bubbles(gains)
+        return add_bubbles(field, None if demand is None else demand.curved_source)
+
+    @cached_property
+    def _solver(self) -> PatchProblems:
+        whole, tables = self.operators, self.tables
+        operators = CellGradients(whole.jacobians, tables, whole.weights, whole.masses)
+        return PatchProblems(
+            self._patches,
+            operators,
+            tables.orders,
+            tables.entities,
+            self.freedom,
+            None,
+            self._solvers,
+        )
+
+    @cached_property
+    def _gains(self) -> FluxGains:
+        return FluxGains(self.cells, self.cells.curved, self.degree)
+
+    @cached_property
+    def _coarse(self) -> LinearFields:
+        cells, outlets = self.cells, self._outlets
+        closed, sealed = ~outlets.touched_vertices(), ~cells.pieces.hold(outlets.owners)
+        freedom, floating = (1.0 * mask[:, None, None] for mask in (closed, sealed))
+        return LinearFields(cells, freedom, floating, weights=1 / self.operators.weights)
+
+    def _nodal(self, dofs: np.ndarray) -> np.ndarray:
+        """A view (n, N, d) of the values on the cells' boundaries."""
+        values, dim = dofs[:, self.tables.whole.num_bubbles :], self.cells.dim
+        return values.reshape(len(dofs), values.shape[1] // dim, dim)
+
+    def _balanced(self, moments: np.ndarray, outflows: np.ndarray, tolerance: float) -> np.ndarray:
+        """Share each cell's outflow among its vertices, so that a closed patch's sum to zero."""
+        cells, fields = self.cells, self._coarse
+        # The moments against the hats suit a continuous pressure, equal shares a discontinuous one.
+        choices = [moments - outflows, moments.mean(axis=1, keepdims=True) - outflows]
+        defects = [fields.total(choice[..., None]) for choice in choices]
+        sizes = [fields.norm(defect) for defect in defects]
+        best = int(sizes[0] > max(tolerance, 2 * sizes[1]))
+        if sizes[best] <= tolerance:
+            return choices[best]
+        slopes = fields.solve(defects[best], "the correction of the divergence", self._solvers)
+        transport = (cells.normals() @ slopes.mT)[..., 0] / self.operators.weights[:, None]
+        return choices[best] + transport / constant_mode(cells.dim) ** 2
+
+    def _load(
+        self,
+        count: int,
+        transform: np.ndarray | None,
+        target: np.ndarray,
+        target_values: np.ndarray | None,
+    ) -> tuple[np.ndarray, float]:
+        """The linear and the constant part of the energy, on this rank."""
+        dim, tables = self.cells.dim, self.tables
+        blocks = np.split(np.eye(dim * dim) if transform is None else transform, count, axis=1)
+        load, constant = np.empty((count, len(target), len(tables.whole.outflow))), 0.0
+        for rows, part in self.operators.chunks():
+            low = target[rows, : self._modes] * part.roots[..., None]
+            tensors = tables.restriction[:, : low.shape[1]] @ low.reshape(*low.shape[:2], -1)
+            constant += float(np.vdot(low, low))
+            for z, block in zip(load, blocks, strict=True):
+                z[rows] = part.test_tensor(
+                    _transformed(tensors.reshape(len(low), -1, dim, dim), block)
+                )
+            if target_values is not None and part.masses is not None:
+                low = target_values[rows, : tables.value_restriction.shape[1]]
+                values = tables.value_restriction[:, : low.shape[1]] @ low
+                load[0, rows] += part.masses[:, None] * part.test_values(values)
+                constant += float(part.masses * part.determinants @ (low**2).sum(axis=(1, 2)))
+        return load, constant
 
 
-def extend_mismatch(problem: Problem, mismatch: Mismatch) -> tuple[np.ndarray, np.ndarray]:
-    """Cell norms (n,) of ∇E and of div(u_h + E), for a plain extension E of the mismatch."""
-    cells, rows = problem.cells, mismatch.cells
-    divergence, extension = np.einsum("nmii->nm", problem.gradient), np.zeros(len(cells.volumes))
-    if len(rows):
-        tables = split_tables(cells.dim, lifting_degree(problem))
-        near = CellGradients(cells.jacobians[rows], tables)
-        gradient = near.boundary_gradient(mismatch.values)
-        extension[rows] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))
-        constant = np.einsum("nmii->nm", gradient) @ tables.restriction[:, 0]
-        divergence[rows, 0] += constant / near.roots[:, 0, 0]
-    return extension, cells.norms(divergence)
-
-
-def _balanced(
-    problem: Problem,
-    moments: np.ndarray,
-    outflows: np.ndarray,
-    tolerance: float,
-) -> np.ndarray:
-    """Share each cell's outflow among its vertices, so that a closed patch's shares sum to zero."""
-    cells, openings = problem.cells, problem.boundary.openings
-    closed = ~openings.touched_vertices()
-    fields = LinearFields(
-        cells, closed[:, None, None] * 1.0, problem.boundary.closed[:, None, None] * 1.0
-    )
-    # The moments against the hats suit a continuous pressure, equal shares a discontinuous one.
-    choices = [moments - outflows, moments.mean(axis=1, keepdims=True) - outflows]
-    defects = [fields.total(choice[..., None]) for choice in choices]
-    sizes = [fields.norm(defect) for defect in defects]
-    best = int(sizes[0] > max(tolerance, 2 * sizes[1]))
-    if sizes[best] <= tolerance:
-        return choices[best]
-    slopes = fields.solve(defects[best], "the correction of the divergence", problem.solvers)
-    return choices[best] + (cells.normals() @ slopes.mT)[..., 0] / constant_mode(cells.dim) ** 2
+def _transformed(tensors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Tensors (..., d, d) as rows, times a matrix (d d, d d)."""
+    return (tensors.reshape(-1, len(matrix)) @ matrix).reshape(tensors.shape)

@@ -14,7 +14,7 @@ from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre, regular_jacobian
 from dolfinx_eqflux.patches.gradients import GradientTables
 
-__all__ = ["SplitTables", "split_tables"]
+__all__ = ["SplitTables", "bubble_tables", "split_tables"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class SplitTables(GradientTables):
 
     Attributes:
         restriction: (modes, N), from the cell's basis to the children's.
+        value_restriction: (value modes, modes of the fields' degree), likewise.
         lifting: (modes, d, d, N), the gradient of a field that vanishes on the boundary and whose
             divergence is the mode less its mean.
         lifting_values: (value modes, d, N), that field itself.
@@ -35,6 +36,7 @@ class SplitTables(GradientTables):
     """
 
     restriction: np.ndarray
+    value_restriction: np.ndarray
     lifting: np.ndarray
     lifting_values: np.ndarray
     hat_products: np.ndarray
@@ -56,65 +58,96 @@ class SplitTables(GradientTables):
 @cache
 def split_tables(dim: int, degree: int) -> SplitTables:
     """The tables for fields of a degree, which is at least ``dim``."""
-    # A node has integer weights on the d + 1 vertices and, last, on the barycentre.
-    weights_of = itertools.product(range(degree + 1), repeat=dim + 2)
-    nodes = np.array([w for w in weights_of if sum(w) == degree and 0 in w[:-1]])
-    on_boundary = nodes[:, -1] == 0
+    nodal = _NodalFields(dim, degree)
+    extensions = nodal.least(nodal.boundary - nodal.lift @ nodal.divergence @ nodal.boundary)
+    fields, restriction = np.hstack([nodal.bubbles, extensions]), _restriction(dim, degree - 1)
+    lift, num_bubbles = nodal.lift @ restriction, nodal.bubbles.shape[1]
+    outflow = restriction[:, 0] @ nodal.divergence @ nodal.boundary / polynomials.constant_mode(dim)
     points, weights = polynomials.quadrature(dim, 2 * degree)
-    moments = legendre(degree - 1, points) * weights / np.sqrt(dim + 1)
-    derivatives = polynomials.derivatives(dim, degree)[:, : len(moments)] / np.sqrt(dim + 1)
-
-    slopes = np.zeros((dim + 1, len(moments), dim, len(nodes)))
-    shapes = np.zeros((dim + 1, polynomials.num_modes(dim, degree), len(nodes)))
-    restrictions = []
-    for child in range(dim + 1):
-        corners = polynomials.vertices(dim)
-        corners[child] = corners.mean(axis=0)
-        inside = nodes[:, child] == 0
-        local = nodes[inside, :-1] / degree
-        local[:, child] = nodes[inside, -1] / degree
-        basis = np.linalg.inv(legendre(degree, local[:, 1:]).T)
-        inverse = np.linalg.inv((corners[1:] - corners[0]).T)
-        slopes[child][..., inside] = np.einsum("cb,cmx->mbx", inverse, derivatives @ basis)
-        shapes[child][..., inside] = basis / np.sqrt(dim + 1)
-        restrictions.append(moments @ legendre(degree - 1, hats(points) @ corners).T)
-    restriction = np.vstack(restrictions)
-
-    gradient = np.einsum("mbx,ac->mabxc", slopes.reshape(-1, dim, len(nodes)), np.eye(dim))
-    gradient = gradient.reshape(len(gradient), dim, dim, -1)
-    values = np.kron(shapes.reshape(-1, len(nodes)), np.eye(dim)).reshape(-1, dim, len(nodes) * dim)
-    divergence = np.einsum("maax->mx", gradient)
-
-    # From here on, a field is a column of values at the nodes.
-    outside, identity = np.repeat(on_boundary, dim), np.eye(len(nodes) * dim)
-    left, singular, right = np.linalg.svd(divergence[:, ~outside])
-    rank = len(gradient) - 1  # Only the mean is out of reach.
-    bubbles = identity[:, ~outside] @ right[rank:].T
-    lift = identity[:, ~outside] @ (right[:rank].T / singular[:rank]) @ left[:, :rank].T
-    extensions = identity[:, outside] - lift @ divergence[:, outside]
-    # Take the extensions of least gradient on the regular simplex.
-    frame = regular_jacobian(dim)
-    regular = np.einsum("ia,mabx,bj->mijx", frame, gradient, np.linalg.inv(frame), optimize=True)
-    stiffness = np.tensordot(regular, regular, ((0, 1, 2), (0, 1, 2)))
-    tested = bubbles.T @ stiffness
-    extensions -= bubbles @ np.linalg.solve(tested @ bubbles, tested @ extensions)
-    fields, lift = np.hstack([bubbles, extensions]), lift @ restriction
     cell_modes = legendre(degree - 1, points)
-    one = restriction @ cell_modes @ weights
-
-    num_bubbles = bubbles.shape[-1]
-    members = [_member_dofs(nodes[on_boundary, :-1], vertex) for vertex in range(dim + 1)]
+    members = [_member_dofs(polynomials.boundary_nodes(dim, degree), i) for i in range(dim + 1)]
     return SplitTables(
         num_bubbles,
-        gradient @ fields,
-        np.r_[np.zeros(num_bubbles), one @ divergence[:, outside]],
-        values @ fields,
+        nodal.gradient @ fields,
+        np.r_[np.zeros(num_bubbles), outflow],
+        nodal.values @ fields,
         restriction,
-        gradient @ lift,
-        values @ lift,
+        _restriction(dim, degree),
+        nodal.gradient @ lift,
+        nodal.values @ lift,
         np.einsum("qv,mq,nq->vmn", hats(points), cell_modes * weights, cell_modes),
         np.array([num_bubbles + dofs for dofs, _ in members]),
         members[0][1],
+    )
+
+
+@cache
+def bubble_tables(dim: int, degree: int) -> GradientTables:
+    """Fields that vanish on the boundary. Their dofs are the modes of their divergence."""
+    nodal = _NodalFields(dim, degree)
+    lift = nodal.least(nodal.lift)
+    count = lift.shape[1]
+    return GradientTables(count, nodal.gradient @ lift, np.zeros(count), nodal.values @ lift)
+
+
+class _NodalFields:
+    """Operators on fields that are given as columns of values at the split's equispaced nodes.
+
+    Attributes:
+        gradient: (modes, d, d, values).
+        values: (value modes, d, values).
+        divergence: (modes, values).
+        boundary: The fields with one value on the boundary.
+        bubbles: A basis of the divergence-free fields that vanish there.
+        lift: For each mode, a field that vanishes there and has that divergence less its mean.
+    """
+
+    def __init__(self, dim: int, degree: int) -> None:
+        # A node has integer weights on the d + 1 vertices and, last, on the barycentre.
+        weights_of = itertools.product(range(degree + 1), repeat=dim + 1)
+        nodes = np.array([(*w, degree - sum(w)) for w in weights_of if sum(w) <= degree and 0 in w])
+        lower = polynomials.num_modes(dim, degree - 1)
+        shapes = np.zeros((dim + 1, polynomials.num_modes(dim, degree), len(nodes)))
+        slopes = np.zeros((dim + 1, lower, dim, len(nodes)))
+        for child, corners in enumerate(polynomials.children(dim)):
+            inside = nodes[:, child] == 0
+            local = nodes[inside, :-1] / degree
+            local[:, child] = nodes[inside, -1] / degree
+            basis = np.linalg.inv(legendre(degree, local[:, 1:]).T) / np.sqrt(dim + 1)
+            partials = polynomials.derivatives(dim, degree)[:, :lower] @ basis
+            inverse = np.linalg.inv((corners[1:] - corners[0]).T)
+            shapes[child][..., inside] = basis
+            slopes[child][..., inside] = np.einsum("cb,cmx->mbx", inverse, partials)
+        stacked, eye = slopes.reshape(-1, dim, len(nodes)), np.eye(dim)
+        self.gradient = np.einsum("mbx,ac->mabxc", stacked, eye).reshape(len(stacked), dim, dim, -1)
+        self.values = np.kron(shapes.reshape(-1, len(nodes)), eye).reshape(
+            -1, dim, len(nodes) * dim
+        )
+        self.divergence = np.einsum("maax->mx", self.gradient)
+
+        outside, identity = np.repeat(nodes[:, -1] == 0, dim), np.eye(len(nodes) * dim)
+        left, singular, right = np.linalg.svd(self.divergence[:, ~outside])
+        rank = len(stacked) - 1  # Only the mean is out of reach.
+        self.boundary, inner = identity[:, outside], identity[:, ~outside]
+        self.bubbles = inner @ right[rank:].T
+        self.lift = inner @ ((right[:rank].T / singular[:rank]) @ left[:, :rank].T)
+
+        frame = regular_jacobian(dim)
+        regular = (np.linalg.inv(frame).T @ stacked).reshape(-1, len(nodes))
+        self._stiffness = np.kron(regular.T @ regular, frame.T @ frame)
+
+    def least(self, fields: np.ndarray) -> np.ndarray:
+        """The fields plus the bubbles that give them the least gradient on the regular simplex."""
+        tested = self.bubbles.T @ self._stiffness
+        return fields - self.bubbles @ np.linalg.solve(tested @ self.bubbles, tested @ fields)
+
+
+def _restriction(dim: int, degree: int) -> np.ndarray:
+    """From the cell's Legendre basis of a degree to the children's."""
+    points, weights = polynomials.quadrature(dim, 2 * degree)
+    moments = legendre(degree, points) * weights / np.sqrt(dim + 1)
+    return np.vstack(
+        [moments @ legendre(degree, x).T for x in hats(points) @ polynomials.children(dim)]
     )
 
 

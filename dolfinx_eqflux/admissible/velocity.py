@@ -1,69 +1,122 @@
-"""The admissible velocity s = u_h + z, and its distance from u_h."""
+"""The admissible velocity s = u_h + z₁ + z₂."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_eqflux.admissible.lifting import extend_mismatch, lift_divergence
-from dolfinx_eqflux.admissible.mismatch import find_mismatch, lifting_degree
+from dolfinx_eqflux import tolerances
+from dolfinx_eqflux.admissible.bending import FluxGains, add_bubbles
+from dolfinx_eqflux.admissible.fields import SplitField
+from dolfinx_eqflux.admissible.lifting import Demand, Lifter
+from dolfinx_eqflux.admissible.mismatch import find_mismatch, lifting_degree, node_freedom
 from dolfinx_eqflux.admissible.remainder import Remainder, lift_remainder
+from dolfinx_eqflux.admissible.split import split_tables
+from dolfinx_eqflux.cells.points import Points
+from dolfinx_eqflux.cells.shape import slenderness
 from dolfinx_eqflux.patches.topology import Patches
+from dolfinx_eqflux.problem.equation import Equation
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.walls import WallValues
 
-__all__ = ["AdmissibleVelocity", "admissible_velocity"]
+__all__ = [
+    "AdmissibleVelocity",
+    "admissible_velocity",
+    "strain_transform",
+    "velocity_lifter",
+    "wall_demand",
+]
 
 
 @dataclass(frozen=True)
 class AdmissibleVelocity:
-    """The velocity s of the theorem, with cell terms (n,) for its distance from u_h.
+    """The velocity s of the theorem: the problem's polynomial ``velocity`` plus two fields.
 
     Attributes:
-        gradient: That of the lifting, as in ``Lifting``; ``None`` if none was built.
-        divergence: The divergence term.
-        boundary: The boundary term.
-        combined: Their share of the indicators.
-        defect: ‖div(u_h + z)‖ for the lifting z.
-        change: The part of the boundary term that stands for unresolved data.
+        problem: The problem.
+        lifting: z₁, which removes the divergence and the jumps, and meets an interpolant of the
+            Dirichlet data; ``None`` if there is nothing to lift.
+        remainder: The norms of z₂, which has what that interpolant leaves; ``None`` without data.
     """
 
-    gradient: np.ndarray | None
-    divergence: np.ndarray
-    boundary: np.ndarray
-    combined: np.ndarray
-    defect: float
-    change: float
+    problem: Problem
+    lifting: SplitField | None
+    remainder: Remainder | None
+
+    def gradients(self, points: Points) -> np.ndarray:
+        """∇(s - z₂) at the points of a split rule: (rows, Q, d, d)."""
+        own = points.true_gradients(points.values(self.problem.gradient[points.rows]))
+        return own if self.lifting is None else own + self.lifting.gradients(points)
+
+    def values(self, points: Points) -> np.ndarray:
+        """s - z₂ likewise: (rows, Q, d)."""
+        own = points.values(self.problem.velocity[points.rows])
+        return own if self.lifting is None else own + self.lifting.values(points)
+
+    def remainder_field(self) -> SplitField | None:
+        """z₂ itself, or ``None`` if it is zero. Collective."""
+        cells, remainder = self.problem.cells, self.remainder
+        if remainder is None or not remainder.degree:
+            return None
+        rows, values = remainder.rows, remainder.values.copy()
+        if cells.has_curved:
+            # Its true flux is zero on walls, and its straight one on the other facets.
+            bent = np.isin(rows, cells.curved)
+            gains = FluxGains(cells, rows[bent], remainder.degree)
+            inner = ~self.problem.boundary.walls.mask[rows[bent]]
+            values[bent] -= gains.bubbles(gains.of(values[bent]) * inner)
+        tables = split_tables(cells.dim, remainder.degree).whole
+        dofs = np.zeros((len(rows), len(tables.outflow)))
+        dofs[:, tables.num_bubbles :] = values.reshape(dofs[:, tables.num_bubbles :].shape)
+        field = SplitField(cells, remainder.degree, rows, dofs)
+        return add_bubbles(field, None) if cells.has_curved else field
+
+
+def velocity_lifter(problem: Problem, patches: Patches) -> Lifter:
+    """The lifter whose corrections lie in V₀, and whose energy is about the problem's."""
+    viscosity, reaction = problem.equation.viscosity, problem.equation.reaction
+    return Lifter(
+        patches,
+        problem.boundary.openings,
+        lifting_degree(problem),
+        np.where(viscosity.rough, viscosity.high, viscosity.means),
+        None if reaction is None else np.where(reaction.rough, reaction.high, reaction.means),
+        node_freedom(problem),
+        problem.solvers,
+    )
+
+
+def strain_transform(equation: Equation, dim: int) -> np.ndarray | None:
+    """The map (d d, d d) from ∇v to Dv/√c, or ``None`` if that is the identity."""
+    if not equation.symmetric:
+        return None
+    return equation.strain(np.eye(dim * dim).reshape(-1, dim, dim)).reshape(
+        dim * dim, -1
+    ) / np.sqrt(2)
+
+
+def wall_demand(
+    problem: Problem, data: WallValues | None, freedom: np.ndarray | None, scale: float
+) -> tuple[Demand, Remainder | None]:
+    """What z₁ must meet, and z₂ for the rest of the Dirichlet data. Collective."""
+    if data is None:
+        return find_mismatch(problem, None, freedom), None
+    degree = lifting_degree(problem)
+    on_walls = data.with_fluxes(data.interpolate(degree))
+    return find_mismatch(problem, on_walls, freedom), lift_remainder(data, on_walls, degree, scale)
 
 
 def admissible_velocity(
-    problem: Problem,
-    patches: Patches,
-    data: WallValues | None,
-    scale: float,
+    problem: Problem, lifter: Lifter, data: WallValues | None, scale: float
 ) -> AdmissibleVelocity:
-    """Bound the distance of u_h from the admissible fields. ``scale`` is the stress term."""
-    inf_sup = problem.settings.inf_sup
-    on_walls, remainder = None, Remainder(*np.zeros((2, len(problem.cells.volumes))))
-    if data is not None:
-        on_walls = data.with_fluxes(data.interpolate(lifting_degree(problem)))
-        remainder = lift_remainder(data, on_walls, lifting_degree(problem))
-    mismatch, change = find_mismatch(problem, on_walls), problem.norm(remainder.changes)
-    boundary = remainder.cells + remainder.changes
-    if inf_sup is None:
-        lifting = lift_divergence(problem, patches, mismatch, scale)
-        return AdmissibleVelocity(
-            lifting.gradient,
-            lifting.cells,
-            boundary,
-            lifting.cells + boundary,
-            lifting.defect,
-            change,
-        )
-
-    extension, divergence = extend_mismatch(problem, mismatch)
-    divergence, boundary = divergence / inf_sup, boundary + extension
-    # The inf-sup constant is global, so the two norms add, not their cell terms.
-    parts = [(part, size) for part in (divergence, boundary) if (size := problem.norm(part)) > 0]
-    shares = sum((part**2 / size for part, size in parts), np.zeros_like(boundary))
-    combined = np.sqrt(sum(size for _, size in parts) * shares)
-    return AdmissibleVelocity(None, divergence, boundary, combined, 0.0, change)
+    """An admissible velocity near u_h. ``scale`` is the size of the stress term. Collective."""
+    cells = problem.cells
+    demand, remainder = wall_demand(problem, data, lifter.freedom, scale)
+    size = problem.norm(cells.norms(demand.source) * np.sqrt(lifter.operators.weights))
+    negligible = size * slenderness(cells) <= tolerances.DIVERGENCE_SHARE * scale
+    if negligible and not cells.has_curved and not problem.comm.allreduce(len(demand.rows)):
+        return AdmissibleVelocity(problem, None, remainder)
+    transform = strain_transform(problem.equation, cells.dim)
+    dofs = lifter.sweep(
+        lifter.start(demand, scale)[None], problem.settings.sweeps, scale, transform
+    )
+    return AdmissibleVelocity(problem, lifter.finish(dofs[0], demand), remainder)

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.admissible.velocity import AdmissibleVelocity
-from dolfinx_eqflux.equilibration.methods import EquilibratedStress
+from dolfinx_eqflux.bounds.pair import Pair
 from dolfinx_eqflux.findings import Assumption, Finding
-from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["Verdict", "judge"]
+__all__ = ["Verdict", "judge", "judge_pair"]
 
 
 @dataclass(frozen=True)
@@ -22,23 +20,24 @@ class Verdict:
     notes: tuple[str, ...]
 
 
-def judge(
-    problem: Problem,
-    bound: float,
-    stress: EquilibratedStress,
-    velocity: AdmissibleVelocity,
-    findings: Iterable[Finding],
-) -> Verdict:
-    """The verdict on a bound, from the steps' findings, the settings and the pair's defects."""
-    found = [
-        *findings,
-        *_judge_settings(problem),
-        *_judge_defects(problem, bound, stress, velocity),
+def judge(findings: Iterable[Finding]) -> Verdict:
+    """The verdict on a number, from all that was found on the way to it."""
+    found = list(dict.fromkeys(findings))
+    return Verdict(all(finding.fails is None for finding in found), tuple(f.note for f in found))
+
+
+def judge_pair(pair: Pair, bound: float) -> list[Finding]:
+    """What the pair's steps found, and whether its settings and defects allow a guarantee."""
+    return [
+        *pair.stress.findings,
+        *pair.data.findings,
+        *_judge_constants(pair),
+        *_judge_defects(pair, bound),
     ]
-    return Verdict(all(f.fails is None for f in found), tuple(f.note for f in found))
 
 
-def _judge_settings(problem: Problem) -> Iterator[Finding]:
+def _judge_constants(pair: Pair) -> Iterator[Finding]:
+    problem = pair.problem
     if problem.settings.constants == "unit":
         note = 'constants="unit" proves nothing; use constants="computed".'
         yield Finding(note, Assumption.CONSTANTS)
@@ -50,27 +49,34 @@ def _judge_settings(problem: Problem) -> Iterator[Finding]:
         )
 
 
-def _judge_defects(
-    problem: Problem, bound: float, stress: EquilibratedStress, velocity: AdmissibleVelocity
-) -> Iterator[Finding]:
-    """All that the theorem takes for zero must be small."""
+def _judge_defects(pair: Pair, bound: float) -> Iterator[Finding]:
+    """All that the theorem takes for zero must be small. The bound includes it all the same."""
+    problem, defect, lifted = pair.problem, pair.stress.defect, pair.velocity_terms
     if not np.isfinite(bound):
         note = "The bound is not finite; check f, and the shape of the cells."
         yield Finding(note, Assumption.FINITE)
         return
-    # The constraints do not involve the pressure, so a large one must not excuse them.
+    # The velocity does not involve the pressure, so a large one must not excuse it.
     noise = problem.cells.round_off * problem.velocity_norm
     allowed = tolerances.DEFECT_SHARE * bound
     advice = "check petsc_options and the shape of the cells."
-    if not stress.defect <= allowed + problem.round_off:
-        note = f"The stress is not in equilibrium (defect {stress.defect:.1e}); {advice}"
+    if not (imbalance := defect.size + pair.stress_terms.skew) <= allowed + defect.floor:
+        note = f"The stress is not in equilibrium (defect {imbalance:.1e}); {advice}"
         yield Finding(note, Assumption.EQUILIBRATED)
-    if not velocity.defect <= allowed + noise:
-        fault = f"The lifting does not remove the divergence of u_h (defect {velocity.defect:.1e})"
+    if not lifted.defect <= allowed + noise:
+        fault = f"The lifting does not remove the divergence of u_h (defect {lifted.defect:.1e})"
         yield Finding(f"{fault}; {advice}", Assumption.ADMISSIBLE)
-    if velocity.change > tolerances.RESOLVED_SHARE * bound + noise:
+    if lifted.change > tolerances.RESOLVED_SHARE * bound + noise:
         yield Finding(
             "The mesh does not resolve the Dirichlet data: a finer interpolant changes the bound "
-            f"by {velocity.change:.1e}. Refine the boundary where the indicators are large.",
+            f"by {lifted.change:.1e}. Refine the boundary where the indicators are large.",
             Assumption.RESOLVED,
+        )
+    unsymmetric = problem.norm(getattr(pair.data, "unsymmetric", np.zeros(0)))
+    if not problem.boundary.all_walls and unsymmetric > allowed + defect.floor:
+        yield Finding(
+            "With symmetric=True and open or slip facets, no Korn constant is known for the part "
+            f"of f and t that curved cells leave ({unsymmetric:.1e}). Raise order, or refine "
+            "there.",
+            Assumption.CONSTANTS,
         )

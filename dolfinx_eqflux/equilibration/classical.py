@@ -14,7 +14,6 @@ from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.cells.functions import cell_function
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.elements.polynomials import constant_mode
-from dolfinx_eqflux.equilibration.galerkin import HatResidual
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
 from dolfinx_eqflux.problem.problem import Problem
 
@@ -22,16 +21,16 @@ __all__ = ["equilibrate_classically"]
 
 
 def equilibrate_classically(
-    problem: Problem, residual: HatResidual
+    problem: Problem, sign: int, fitted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Equilibrate the pseudostress S.
+    """Equilibrate the pseudostress S, for p_h with a sign and with the means of ``fitted``.
 
     Returns:
         The Legendre coefficients (n, modes, d, d) of π_k (S + p_h I) and the cell norms (n,) of
         S + p_h I - nu ∇u_h. Both are divided by nu.
     """
     cells, k = problem.cells, problem.order
-    target, pressure = _discrete_pseudostress(problem, residual)
+    target, pressure = _discrete_pseudostress(problem, sign, fitted)
     modes = problem.force.shape[1]
     extension, load = _extend_tractions(problem, target[:, :modes])
     rows = _solve_rows(problem, target[:, :modes] - extension, load)
@@ -60,14 +59,15 @@ def _dual_size(problem: Problem, norms: np.ndarray) -> float:
 
 
 def _discrete_pseudostress(
-    problem: Problem, residual: HatResidual
+    problem: Problem, sign: int, fitted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """∇u_h - p_h I / nu and p_h I / nu, exactly and of degree at least k: (n, modes, d, d)."""
     pressure = problem.pressure
     degree = problem.p_h.ufl_element().embedded_superdegree
     if degree > problem.order:
         pressure = project(problem.cells, problem.p_h, degree, 2 * degree) / problem.nu
-    pressure = residual.fitted(pressure)
+    pressure = sign * pressure
+    pressure[:, 0] = fitted[:, 0]
     count, modes, dim, _ = problem.gradient.shape
     isotropic = np.zeros((count, max(modes, pressure.shape[1]), dim, dim))
     isotropic[:, : pressure.shape[1]] = pressure[..., None, None] * np.eye(dim)
@@ -111,7 +111,7 @@ def _extend_tractions(problem: Problem, target: np.ndarray) -> tuple[np.ndarray,
 
 def _solve_rows(problem: Problem, target: np.ndarray, load: np.ndarray) -> list[fem.Function]:
     """The rows of the pseudostress over nu."""
-    msh, cells, k = problem.msh, problem.cells, problem.order
+    msh, cells, k = problem.cells.msh, problem.cells, problem.order
     elements = [
         basix.ufl.element(family, msh.basix_cell(), j) for family, j in (("BDM", k), ("DG", k - 1))
     ]

@@ -9,7 +9,9 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_eqflux.elements.polynomials import padded, traces
-from dolfinx_eqflux.equilibration.residual import deviator
+from dolfinx_eqflux.equilibration.aim import Aim
+from dolfinx_eqflux.equilibration.galerkin import Hats
+from dolfinx_eqflux.equilibration.residual import Equilibrium, deviator
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
 from dolfinx_eqflux.petsc import CHOLESKY
 from dolfinx_eqflux.problem.problem import Problem
@@ -22,34 +24,37 @@ _TOLERANCE = 1e-11
 _CHUNK = 512
 
 
-def equilibrate_hybridised(problem: Problem, *, mcs: bool) -> np.ndarray:
-    """The stress over nu, (n, modes, d, d): s + Gx, where (s + Gx, Gy) is the load of each test y.
+def equilibrate_hybridised(problem: Problem, hats: Hats, aim: Aim, mcs: bool) -> Equilibrium:
+    """The state s + (νGx, x) that balances the load of each test function. Collective.
 
-    With s = dev ∇u_h it is the equilibrated stress nearest to ∇u_h. If s is the weak gradient of
-    u_h's boundary values alone, it is the MCS Stokes stress.
+    With s the aim, it is the equilibrium nearest to that. If s is the weak gradient of u_h's
+    boundary values alone, it is the MCS Stokes stress.
     """
     cells, freedom = problem.cells, problem.boundary.facet_freedom
-    hybrid = HybridCells(cells.jacobians, problem.order)
-    count, modes, dim = problem.force.shape
+    hybrid = HybridCells(cells.jacobians, problem.order, hats.weights, hats.masses)
+    count, _, dim = aim.force.shape
     bubbles, facet_modes = hybrid.tables.num_bubbles, hybrid.tables.traces.shape[1]
-    load = hybrid.test_load(problem)
-    flux = hybrid.outflow(np.arange(count))[:, bubbles:] / hybrid.roots[:, 0]
-    matrix, inverse, coupling = _condense(problem, hybrid, flux)
+    load, stiffness = hybrid.test_load(aim), hats.weights
+    if hats.masses is not None:
+        stiffness = stiffness + hats.masses / (cells.inverses**2).sum(axis=(1, 2))
+    flux = (
+        hybrid.outflow(np.arange(count))[:, bubbles:]
+        * np.sqrt(stiffness / cells.determinants)[:, None]
+    )
+    matrix, inverse, coupling = _condense(problem, hybrid, flux, hats.floating)
 
     if mcs:
         values = _boundary_values(problem, hybrid)
-        outflow = (flux * values[:, bubbles:]).sum(axis=1)
-        stress = hybrid.gradient(values)
+        outflow, stress = (flux * values[:, bubbles:]).sum(axis=1), hybrid.state(values)
     else:
-        stress = deviator(problem.gradient[:, :modes]) * hybrid.roots[..., None]
-        outflow = np.zeros(count)
+        outflow, stress = np.zeros(count), hybrid.pack(deviator(aim.stress), None)
     pressure, previous = np.zeros(count), np.inf
     vector = cells.entity_vector(dim - 1, facet_modes * dim)
     by_facet, owned = vector.array.reshape(-1, facet_modes, dim), vector.index_map.size_local
     with problem.solvers.linear(matrix, "the global stress", CHOLESKY) as solve:
         # Each step solves for a correction, so it also refines away the penalty's round-off.
         for step in range(_MOST_STEPS):
-            residual = load - hybrid.test_tensor(stress)
+            residual = load - hybrid.test_state(stress)
             inner, outer = residual[:, :bubbles, None], residual[:, bubbles:]
             outer -= (coupling.mT @ inner)[..., 0] + (pressure + _PENALTY * outflow)[:, None] * flux
             right = cells.sums(dim - 1, cells.facets, hybrid.by_facet(residual)) @ freedom
@@ -58,23 +63,24 @@ def equilibrate_hybridised(problem: Problem, *, mcs: bool) -> np.ndarray:
             on_facets = (by_facet @ freedom)[cells.facets].reshape(*flux.shape, 1)
             x = np.concatenate([inverse @ inner - coupling @ on_facets, on_facets], axis=1)[..., 0]
             outflow += (flux * x[:, bubbles:]).sum(axis=1)
-            update = hybrid.gradient(x)
+            update = hybrid.state(x)
             stress += update
             pressure += _PENALTY * outflow
             change = problem.norm(update)
             if change <= _TOLERANCE * problem.norm(stress) or (step > 1 and change >= previous):
                 break
             previous = change
-    return deviator(stress) / hybrid.roots[..., None]
+    stress, drift = hybrid.unpack(stress)
+    return Equilibrium(deviator(stress), drift)
 
 
 def _condense(
-    problem: Problem, hybrid: HybridCells, flux: np.ndarray
+    problem: Problem, hybrid: HybridCells, flux: np.ndarray, floating: np.ndarray
 ) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
     """The penalised matrix on the facets; and K_bb⁻¹ and K_bb⁻¹ K_bf for each cell's bubbles b."""
     cells, boundary, dim = problem.cells, problem.boundary, hybrid.dim
     (count, width), bubbles = flux.shape, hybrid.tables.num_bubbles
-    facet_map, size = problem.msh.topology.index_map(dim - 1), width // (dim + 1)
+    facet_map, size = cells.msh.topology.index_map(dim - 1), width // (dim + 1)
     owned, total = facet_map.size_local * size, facet_map.size_global * size
     matrix = PETSc.Mat().createAIJ(
         [(owned, total)] * 2,
@@ -84,7 +90,7 @@ def _condense(
     )
     numbers = facet_map.local_to_global(cells.facets.ravel()).reshape(-1, dim + 1)
     inverse, coupling = np.empty((count, bubbles, bubbles)), np.empty((count, bubbles, width))
-    freedom, floating = boundary.facet_freedom, boundary.floating
+    freedom = boundary.facet_freedom
     for start in range(0, count, _CHUNK):
         chunk = np.arange(start, min(start + _CHUNK, count))
         full = hybrid.stiffness(chunk)

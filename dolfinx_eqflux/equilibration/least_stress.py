@@ -22,11 +22,13 @@ from dolfinx_eqflux.data_types import PetscOptions, VectorData
 from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.problem import Problem, create_problem
+from dolfinx_eqflux.runtime import public_call
 from dolfinx_eqflux.settings import Settings
 
 __all__ = ["least_stress"]
 
 
+@public_call
 def least_stress(
     u_h: fem.Function,
     p_h: fem.Function,
@@ -50,12 +52,17 @@ def least_stress(
         order=order, quadrature_degree=quadrature_degree, solvers=Solvers(petsc_options)
     )
     problem = create_problem(u_h, p_h, f, nu, settings)
+    if problem.equation.extensions or problem.projected or problem.cells.has_curved:
+        raise NotImplementedError(
+            "least_stress needs a constant nu and straight simplices; use estimate_error with "
+            'method="global", and take its stress.'
+        )
     return problem.cells.to_function(problem.nu * _solve(problem, mcs), problem.order)
 
 
 def _solve(problem: Problem, mcs: bool) -> np.ndarray:
     """The Legendre coefficients (n, modes, d, d) of the least or the MCS stress, over nu."""
-    msh, cells, k = problem.msh, problem.cells, problem.order
+    msh, cells, k = problem.cells.msh, problem.cells, problem.order
     cell = msh.basix_cell()
     parts = [basix.ufl.element("BDM", cell, k), basix.ufl.element("DG", cell, k - 1)]
     space = fem.functionspace(msh, basix.ufl.mixed_element([stress_element(cell, k), *parts]))

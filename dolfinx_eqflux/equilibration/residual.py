@@ -1,11 +1,40 @@
 """The residual of a stress: on patches, and what is left in the end."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from dolfinx_eqflux.equilibration.aim import Aim
+from dolfinx_eqflux.equilibration.galerkin import Hats
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
-from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["deviator", "equilibrium_defect", "patch_residuals"]
+__all__ = ["Defect", "Equilibrium", "deviator", "equilibrium_defect", "patch_residuals"]
+
+
+class Equilibrium(NamedTuple):
+    """A trace-free σ and a drift δ with (σ, Gy) + (mδ, v) = (f, v) + (t, w) for all tests y."""
+
+    stress: np.ndarray
+    drift: np.ndarray | None
+
+
+class Defect(NamedTuple):
+    """What a stress leaves out of equilibrium, in the units of the bound.
+
+    Attributes:
+        size: The residual, each dof's over that dof's norm.
+        dual: About its dual norm, in which smooth test functions count too.
+        floor: The ``size`` below which it cannot be told from round-off.
+    """
+
+    size: float = 0.0
+    dual: float = 0.0
+    floor: float = 0.0
+
+    def plus(self, factor: float, other: "Defect") -> "Defect":
+        """The defect after a multiple of another stress is added."""
+        return Defect(*(own + factor * theirs for own, theirs in zip(self, other, strict=True)))
 
 
 def deviator(tensors: np.ndarray) -> np.ndarray:
@@ -17,16 +46,15 @@ def deviator(tensors: np.ndarray) -> np.ndarray:
     return result
 
 
-def patch_residuals(
-    problem: Problem, hybrid: HybridCells, stress: np.ndarray, pressure: np.ndarray
-) -> np.ndarray:
+def patch_residuals(hybrid: HybridCells, aim: Aim) -> np.ndarray:
     """Each cell's part of the paper's r^V, for each vertex and dof: (n, d + 1, dofs).
 
     With the stress s, the bubble projector B and integrals over the cell and its boundary,
     r^V = (f + div s, Bv) + (p, div Bv) - (φ_V sn, w) - (s_nn, B w_n - φ_V w_n).
     On an open facet, sn - t takes the place of sn.
     """
-    tables, dim, openings = hybrid.tables, hybrid.dim, problem.boundary.openings
+    tables, dim, openings = hybrid.tables, hybrid.dim, aim.loaded
+    stress, pressure = aim.stress, aim.pressure
     modes, facet_modes = stress.shape[1], tables.traces.shape[1]
     divergence = np.einsum("bmn,ac->nabmc", tables.derivatives, np.eye(dim))
     divergence = divergence.reshape(-1, modes * dim)
@@ -34,7 +62,7 @@ def patch_residuals(
     interpolated = tables.traces[:, None] @ tables.bubble_projectors
     interpolated = interpolated @ np.linalg.pinv(tables.traces)[:, None]
     facet_tests = np.concatenate([tables.facet_hats.swapaxes(0, 1), interpolated.mT], axis=3)
-    given = problem.traction * openings.determinants[:, None, None]
+    given = aim.traction * openings.determinants[:, None, None]
 
     residuals = np.empty((len(stress), dim + 1, len(tables.outflow)))
     for rows, part in hybrid.chunks():
@@ -42,7 +70,7 @@ def patch_residuals(
         # Derivatives are in reference directions; the inverse Jacobian makes them physical.
         volume = np.tensordot(pressure[rows], tables.derivatives, (1, 1)).mT @ part.inverses
         volume += ((s @ part.inverses.mT).reshape(len(s), -1) @ divergence).reshape(volume.shape)
-        residuals[rows] = part.test_vector(volume + problem.force[rows], tables.bubble_velocities)
+        residuals[rows] = part.test_vector(volume + aim.force[rows], tables.bubble_velocities)
 
         on_facets = hybrid.by_facet(residuals[rows])
         targets = np.zeros((len(s), dim + 1, facet_modes, dim))
@@ -58,28 +86,32 @@ def patch_residuals(
     return residuals
 
 
-def equilibrium_defect(problem: Problem, stress: np.ndarray) -> float:
-    """The size of (f, v) + (t, w) - (stress, G) on the test functions, in the units of the bound.
+def equilibrium_defect(hats: Hats, aim: Aim, equilibrium: Equilibrium, floor: float) -> Defect:
+    """The size of (f, v) + (t, w) - (σ, Gy) - (mδ, v) on the test functions. Collective.
 
     A cell's pressure balances the mean normal dofs of its facets, so those are left out. What a
     loose solve leaves falls on the tangential dofs too.
     """
-    cells, hybrid = problem.cells, HybridCells(problem.cells.jacobians, problem.order)
-    residual = hybrid.test_load(problem)
-    residual -= hybrid.test_tensor(deviator(stress) * hybrid.roots[..., None])
+    problem, cells, boundary = hats.problem, hats.problem.cells, hats.problem.boundary
+    hybrid = HybridCells(cells.jacobians, problem.order, hats.weights, hats.masses)
+    residual = hybrid.test_load(aim) - hybrid.test_state(hybrid.pack(*equilibrium))
     bubbles = residual[:, : hybrid.tables.num_bubbles] / hybrid.roots[:, 0]
 
     on_facets = hybrid.by_facet(residual)
     areas = np.linalg.norm(hybrid.normals, axis=2, keepdims=True)
     units = hybrid.normals / areas
     on_facets[:, :, 0] -= np.einsum("nfa,nfa->nf", on_facets[:, :, 0], units)[..., None] * units
-    on_facets[problem.boundary.walls.mask] = 0.0
-    slips = problem.boundary.slips
-    on_facets[slips.mask] -= slips.normal_parts(on_facets[slips.mask])
-    # A facet's dof has ‖G‖² of about |F|² / |T|, summed over its cells.
-    owned = problem.msh.topology.index_map(cells.dim - 1).size_local
-    sums, sizes = (
-        cells.sums(cells.dim - 1, cells.facets, part)[:owned]
-        for part in (on_facets, (areas / hybrid.roots) ** 2)
+    on_facets[boundary.walls.mask] = 0.0
+    on_facets[boundary.guided.mask] -= on_facets[boundary.guided.mask] @ boundary.held
+    # A facet's dof has an energy of about ν |F|² / |T|, summed over its cells.
+    energies = areas[..., 0] ** 2 * (hats.weights / cells.determinants)[:, None]
+    measures = np.stack([energies, np.broadcast_to(cells.volumes[:, None], energies.shape)], axis=2)
+    owned = cells.msh.topology.index_map(cells.dim - 1).size_local
+    sums, (energies, volumes) = (
+        cells.sums(cells.dim - 1, cells.facets, on_facets)[:owned],
+        cells.sums(cells.dim - 1, cells.facets, measures)[:owned].T,
     )
-    return float(np.hypot(problem.norm(bubbles), problem.norm(sums / np.sqrt(sizes)[..., None])))
+    size = math.hypot(problem.norm(bubbles), problem.norm(sums / np.sqrt(energies)[:, None, None]))
+    # The facets' means act on a smooth field as a force of this density does.
+    density = problem.norm(sums[:, 0] / np.sqrt(volumes)[:, None]) * math.sqrt(cells.dim + 1)
+    return Defect(size, size + hats.reach * density, floor)

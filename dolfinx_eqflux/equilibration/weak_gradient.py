@@ -16,8 +16,8 @@ import scipy.linalg
 
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import hats, legendre
+from dolfinx_eqflux.equilibration.aim import Aim
 from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
-from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["HybridCells"]
 
@@ -98,11 +98,21 @@ def hybrid_tables(dim: int, order: int) -> HybridTables:
 
 
 class HybridCells(CellGradients):
-    """The hybrid test functions on cells with the given Jacobians."""
+    """The hybrid test functions on cells with the given Jacobians.
 
-    def __init__(self, jacobians: np.ndarray, order: int) -> None:
+    A state holds a stress σ and a drift δ in one row a cell, scaled so that its squared Euclidean
+    norm is ‖σ‖²/weight + mass ‖δ‖².
+    """
+
+    def __init__(
+        self,
+        jacobians: np.ndarray,
+        order: int,
+        weights: np.ndarray | None = None,
+        masses: np.ndarray | None = None,
+    ) -> None:
         self.tables = hybrid_tables(jacobians.shape[1], order)
-        super().__init__(jacobians, self.tables)
+        super().__init__(jacobians, self.tables, weights, masses)
         self.normals = (
             polynomials.normals(self.dim) @ self.inverses * self.determinants[:, None, None]
         )
@@ -114,14 +124,57 @@ class HybridCells(CellGradients):
         )
         return self._mapped(np.tensordot(reference, tests, 1), self.inverses)
 
-    def test_load(self, problem: Problem) -> np.ndarray:
+    def test_load(self, aim: Aim) -> np.ndarray:
         """(f, v) + (t, w) for each dof: (n, dofs)."""
-        load = self.test_vector(problem.force, self.tables.velocity[:, None])[:, 0]
-        openings = problem.boundary.openings
-        self.by_facet(load)[openings.mask] += (
-            problem.traction * openings.determinants[:, None, None]
+        load = self.test_vector(aim.force, self.tables.velocity[:, None])[:, 0]
+        self.by_facet(load)[aim.loaded.mask] += (
+            aim.traction * aim.loaded.determinants[:, None, None]
         )
         return load
+
+    def state(self, dofs: np.ndarray) -> np.ndarray:
+        """The state with σ = weight Gy and δ = π_(k-1) v, for the test function with these dofs."""
+        return self._joined(self.gradient(dofs), None if self.masses is None else self.values(dofs))
+
+    def pack(self, stress: np.ndarray, drift: np.ndarray | None) -> np.ndarray:
+        """The state with these Legendre coefficients."""
+        return self._joined(
+            stress * (self.roots[..., None] / self.weights[:, None, None, None]), drift
+        )
+
+    def unpack(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The inverse of ``pack``. The drift is zero on cells with no mass."""
+        tensors, drift = self._parted(state)
+        return tensors * (self.weights[:, None, None, None] / self.roots[..., None]), drift
+
+    def test_state(self, state: np.ndarray) -> np.ndarray:
+        """(σ, Gy) + (mass δ, v) for each dof: (n, dofs)."""
+        tensors, drift = self._parted(state)
+        tested = self.test_tensor(tensors)
+        if drift is not None and self.masses is not None:
+            tested += self.masses[:, None] * self.test_values(drift)
+        return tested
+
+    def _joined(self, tensors: np.ndarray, drift: np.ndarray | None) -> np.ndarray:
+        flat = tensors.reshape(len(tensors), len(self.tables.matrix))
+        if self.masses is None:
+            return flat
+        scaled = np.zeros((len(flat), self.tables.values[..., 0].size))
+        if drift is not None:
+            scaled = drift.reshape(scaled.shape) * np.sqrt(self.masses * self.determinants)[:, None]
+        return np.hstack([flat, scaled])
+
+    def _parted(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        size, count = len(self.tables.matrix), len(state)
+        tensors = np.ascontiguousarray(state[:, :size]).reshape(
+            count, *self.tables.gradient.shape[:3]
+        )
+        if self.masses is None:
+            return tensors, None
+        scales = np.sqrt(np.where(self.masses > 0, self.masses * self.determinants, np.inf))
+        return tensors, (state[:, size:] / scales[:, None]).reshape(
+            count, *self.tables.values.shape[:2]
+        )
 
     def by_facet(self, dofs: np.ndarray) -> np.ndarray:
         """A view (..., d + 1, M, d) of the facet dofs in (..., dofs)."""

@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_eqflux.cells.points import rule_of, true_volumes
 from dolfinx_eqflux.cells.projection import project
+from dolfinx_eqflux.cells.ranges import enclose_scalar
 from dolfinx_eqflux.cells.sampling import UNIFORM, Sampler, polynomial_degree
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require, worst_place
@@ -131,12 +132,12 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
         return Coefficient(cells, given, values, values, values, values < 0, True, True)
 
     given = checked_expression(name, value, cells.source)
-    if polynomial_degree(given) == 0:
+    if polynomial_degree(given, cells) == 0:
         means = project(cells, given, 0, 1)[:, 0] * constant_mode(cells.dim)
         low, high, rough = means, means, np.zeros(count, dtype=bool)
     else:
         low, high, rough = enclose_scalar(cells, given, _RULE)
-        means = _means(cells, given, rough)
+        means = _means(cells, given)
     require(comm, np.isfinite(means).all(), f"{name} is not finite in some cell; check it.")
     _check_sign(demand, cells, given, low, high, positive)
     low = np.maximum(low, 0.0)
@@ -149,9 +150,8 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
     return replace(coefficient, uniform=greatest - least <= 1e-14 * greatest)
 
 
-def _means(cells: Simplices, given: Expr, rough: np.ndarray) -> np.ndarray:
-    cut = np.flatnonzero(rough) if cells.msh.comm.allreduce(int(rough.sum())) else None
-    means = project(cells, given, 0, _RULE, cut)[:, 0] * constant_mode(cells.dim)
+def _means(cells: Simplices, given: Expr) -> np.ndarray:
+    means = project(cells, given, 0, _RULE)[:, 0] * constant_mode(cells.dim)
     sampler = Sampler(given, cells)
     for points in rule_of(cells.dim, _RULE + 4).on(cells, cells.curved):
         means[points.rows] = points.integrals(points.sample(sampler)) / points.weights.sum(axis=1)
@@ -176,9 +176,3 @@ def _check_sign(
             f"{demand}, but it reaches zero, or cannot be shown not to, in the cell at {place}. "
             "Give it a floor with ufl.max_value."
         )
-
-
-def enclose_scalar(cells: Simplices, expr: Expr, degree: int) -> tuple[np.ndarray, ...]:
-    points = lattice(cells.dim, 6) * (1 - 1e-9) + 1e-10
-    values = Sampler(expr, cells).at(np.arange(len(cells.volumes)), points)
-    return values.min(axis=1), values.max(axis=1), np.zeros(len(values), dtype=bool)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -27,7 +28,7 @@ from dolfinx_eqflux.problem.equation import Equation, create_equation
 from dolfinx_eqflux.problem.fields import as_vector, check_solution, is_continuous
 from dolfinx_eqflux.problem.load import Load, project_load
 from dolfinx_eqflux.problem.motions import balance_load
-from dolfinx_eqflux.problem.scope import check_scope, judge_nonlinearity
+from dolfinx_eqflux.problem.scope import check_scope, judge_nonlinearity, judge_prestress
 from dolfinx_eqflux.settings import Settings
 
 __all__ = ["Problem", "create_problem"]
@@ -48,6 +49,8 @@ class Problem:
         velocity_degree: That of ``velocity``.
         projected: Whether u_h is no polynomial of that degree on some cell, so that ``velocity``
             is only a target, and distances are measured from samples of u_h.
+        prestress: A known part τ of the stress: the weak form's left side has (τ, ∇v) too.
+        memo: Where later steps keep what they have computed of this problem.
     """
 
     msh: mesh.Mesh
@@ -63,8 +66,9 @@ class Problem:
     boundary: Boundary
     load: Load
     settings: Settings
-    from_bcs: bool
     findings: tuple[Finding, ...]
+    prestress: ufl.core.expr.Expr | None = None
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def nu(self) -> float:
@@ -132,12 +136,6 @@ class Problem:
         slope, size = (self.norm(self.cells.norms(a)) for a in (self.gradient, self.velocity))
         return math.hypot(slope, size / self.cells.extent)
 
-    @cached_property
-    def round_off(self) -> float:
-        """The size, in the units of the bound, below which no residual can be told from zero."""
-        pressure, force = (self.norm(self.cells.norms(a)) for a in (self.pressure, self.force))
-        return 1e-12 * math.hypot(self.velocity_norm, pressure, self.cells.extent * force)
-
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
         return float(np.sqrt(self.comm.allreduce(float(np.vdot(parts, parts)))))
@@ -154,6 +152,7 @@ def create_problem(
     symmetric: bool = False,
     alpha: ScalarData | None = None,
     convection: bool | ScalarData = False,
+    prestress: ufl.core.expr.Expr | None = None,
 ) -> Problem:
     """Check the user's arguments and choose the defaults. Collective."""
     check_solution(u_h, p_h)
@@ -162,7 +161,7 @@ def create_problem(
     equation = create_equation(cells, nu, symmetric, alpha, convection)
     given = as_vector("f", f, msh)
     order = _first_order(u_h, p_h, equation, settings.order)
-    boundary, findings = read_boundary(cells, u_h, p_h, equation, conditions, bcs)
+    boundary, findings = read_boundary(cells, u_h, p_h, equation, conditions, bcs, given)
     degree, projected = _velocity_degree(u_h, cells)
     check_scope(settings, equation, boundary, projected, not is_continuous(u_h.ufl_element()))
     force = equation.less_inertia(given, u_h)
@@ -182,15 +181,20 @@ def create_problem(
         boundary=boundary,
         load=load,
         settings=settings,
-        from_bcs=bcs is not None,
-        findings=(*findings, *imbalance, *judge_nonlinearity(equation, u_h, p_h)),
+        findings=(
+            *findings,
+            *imbalance,
+            *judge_nonlinearity(equation, u_h, p_h),
+            *judge_prestress(prestress, settings),
+        ),
+        prestress=prestress,
     )
 
 
-def simplex_degree(field: fem.Function, cells: Simplices) -> int:
+def simplex_degree(function: fem.Function, cells: Simplices) -> int:
     """The total degree of a field's element: on a tensor cell, d times that in each direction."""
-    tensor = not field.function_space.mesh.ufl_cell().is_simplex
-    return field.ufl_element().embedded_superdegree * (cells.dim if tensor else 1)
+    tensor = not function.function_space.mesh.ufl_cell().is_simplex
+    return function.ufl_element().embedded_superdegree * (cells.dim if tensor else 1)
 
 
 def _velocity_degree(u_h: fem.Function, cells: Simplices) -> tuple[int, bool]:

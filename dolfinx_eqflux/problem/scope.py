@@ -6,12 +6,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_eqflux.cells.sampling import polynomial_degree
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
 from dolfinx_eqflux.settings import Settings
 
-__all__ = ["check_scope", "judge_nonlinearity"]
+__all__ = ["check_scope", "judge_nonlinearity", "judge_prestress"]
 
 
 def check_scope(
@@ -51,3 +52,20 @@ def judge_nonlinearity(equation: Equation, u_h: fem.Function, p_h: fem.Function)
             )
             findings.append(Finding(note, Assumption.LINEAR))
     return findings
+
+
+def judge_prestress(prestress: ufl.core.expr.Expr | None, settings: Settings) -> list[Finding]:
+    """Whether a load (τ, ∇v) is one that the stress term can measure."""
+    if prestress is None:
+        return []
+    if settings.method in ("mcs", "classical"):
+        raise NotImplementedError(
+            f'method="{settings.method}" does not cover a load on grad(v); use "local" or "global".'
+        )
+    if polynomial_degree(prestress) is not None:
+        return []
+    note = (
+        "The load on grad(v) is no polynomial on each cell, so its quadrature is not proven. "
+        "Interpolate it into a DG Function."
+    )
+    return [Finding(note, Assumption.RESOLVED)]

@@ -11,8 +11,7 @@ from flows import mesh_from_arrays, smooth_flow
 from meshes import shuffled_mesh
 
 import dolfinx_eqflux as eqflux
-from dolfinx_eqflux.admissible.lifting import lift_divergence
-from dolfinx_eqflux.admissible.mismatch import find_mismatch
+from dolfinx_eqflux.admissible.velocity import admissible_velocity, velocity_lifter
 from dolfinx_eqflux.elements.polynomials import legendre
 from dolfinx_eqflux.patches.topology import build_patches
 from dolfinx_eqflux.problem.problem import create_problem
@@ -42,7 +41,8 @@ def test_lifted_velocity_is_continuous_and_divergence_free(dim, pair, spoiled):
     cells, degree = problem.cells, max(3, problem.velocity_degree)
     reported = eqflux.estimate_error(u_h, p_h, f, nu=1.0).terms
     patches = build_patches(cells, cells.exterior)
-    lifting = lift_divergence(problem, patches, find_mismatch(problem, None), reported.stress)
+    lifter = velocity_lifter(problem, patches)
+    lifting = admissible_velocity(problem, lifter, None, reported.stress).lifting
 
     # The split, with the children's vertices in the order that the lifting uses.
     count, num_vertices = len(cells.vertices), cells.vertices.max() + 1
@@ -52,7 +52,10 @@ def test_lifted_velocity_is_continuous_and_divergence_free(dim, pair, spoiled):
     children = np.where(np.eye(dim + 1, dtype=bool), centres, cells.vertices[:, None])
     split = mesh_from_arrays(SELF, points, children.reshape(-1, dim + 1))
     claimed = fem.Function(fem.functionspace(split, ("DG", degree - 1, (dim, dim))))
-    scaled = lifting.gradient * np.sqrt((dim + 1) / cells.determinants)[:, None, None, None]
+    scaled = (
+        lifter.operators.gradient(lifting.dofs)
+        * np.sqrt((dim + 1) / cells.determinants)[:, None, None, None]
+    )
     coefficients = scaled.reshape(count * (dim + 1), -1, dim * dim)
     basis = legendre(degree - 1, claimed.function_space.element.interpolation_points)
     claimed.x.array.reshape(-1, dim * dim)[claimed.function_space.dofmap.list] = (

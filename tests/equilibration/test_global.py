@@ -12,8 +12,9 @@ from meshes import REFERENCES, load_reference, mesh_from_arrays, shuffled_mesh
 
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.elements.stress import stress_element
+from dolfinx_eqflux.equilibration.aim import create_aim
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
-from dolfinx_eqflux.equilibration.galerkin import HatResidual
+from dolfinx_eqflux.equilibration.galerkin import Hats
 from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.least_stress import least_stress
 from dolfinx_eqflux.equilibration.residual import deviator
@@ -95,10 +96,13 @@ def terms_of_scaled_flow(msh, length, nu):
     problem = create_problem(u_h, p_h, f, nu, Settings("classical"))
     stresses = [from_forms(problem, mcs=mcs) for mcs in (False, True)]
     classical = (
-        equilibrate_classically(problem, HatResidual(problem))[1],
+        equilibrate_classically(problem, 1, problem.pressure)[1],
         oscillation(problem, 0.0).cells,
     )
-    stresses += [equilibrate_hybridised(problem, mcs=mcs) for mcs in (False, True)]
+    stresses += [
+        equilibrate_hybridised(problem, Hats(problem), create_aim(problem), mcs).stress
+        for mcs in (False, True)
+    ]
     np.testing.assert_allclose(stresses[2:], stresses[:2], atol=1e-9 / length)
     return np.array([*(stress_term(problem, s) for s in stresses), *map(problem.norm, classical)])
 
@@ -127,4 +131,4 @@ def test_loose_classical_solve_is_an_error():
     solvers = Solvers({"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.5})
     problem = create_problem(*solution, expected["nu"], Settings(solvers=solvers))
     with pytest.raises(RuntimeError, match="petsc_options"):
-        equilibrate_classically(problem, HatResidual(problem))
+        equilibrate_classically(problem, 1, problem.pressure)

@@ -36,7 +36,7 @@ def square(**options):
         ({"nu": 0.0}, ValueError, "nu must be positive"),
         ({"nu": np.nan}, ValueError, "nu is not finite"),
         ({"nu": "1"}, TypeError, "nu must be"),
-        ({"order": 5}, ValueError, "order must be at most 4"),
+        ({"order": 9}, ValueError, "order must be at most 8"),
         ({"sweeps": -1}, ValueError, "sweeps"),
         ({"sweeps": 1.5}, TypeError, "sweeps"),
         ({"inf_sup": 0.0}, ValueError, "inf_sup"),
@@ -89,12 +89,9 @@ BAD_FIELDS = {
     "macro element": lambda: fields(square(), "iso"),
     "complex": lambda: fields(square(), dtype=np.complex128),
     "single precision": lambda: fields(square(dtype=np.float32), dtype=np.float32),
-    "quadrilateral": lambda: fields(square(cell_type=mesh.CellType.quadrilateral)),
     "manifold": lambda: fields(one_triangle(np.eye(3))),
     "zero volume": lambda: fields(one_triangle([[0, 0], [1, 1], [2, 2]])),
-    "hexahedron": lambda: fields(mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron)),
     "folded": lambda: fields(folded()),
-    "curved": lambda: fields(second_order(0.1)),
 }
 
 
@@ -188,13 +185,14 @@ def test_bad_conditions(cause):
 
 
 BAD_BCS = {
-    "only the y component": lambda W: {"bcs": [dirichlet(W.sub(0).sub(1), None, side(W.mesh))]},
+    "only the y component": lambda W: {
+        "bcs": [dirichlet(W.sub(0).sub(1), fem.Constant(W.mesh, 1.0), side(W.mesh))]
+    },
     "normal one alone and at zero": lambda W: {
         "bcs": [dirichlet(W.sub(0).sub(0), fem.Constant(W.mesh, 1.0), side(W.mesh))]
     },
     "interior points": lambda W: {"bcs": [dirichlet(W.sub(0), None, every_facet(W.mesh))]},
     "with another": lambda W: {"bcs": [dirichlet(taylor_hood(W.mesh, 3).sub(0).sub(0))]},
-    "not both": lambda W: {"bcs": [], "boundary": []},
     "as boundary=": lambda W: {"bcs": [Dirichlet(None)]},
     "different mesh": lambda W: {"bcs": [dirichlet(taylor_hood(square()).sub(0))]},
     "another element": lambda W: {"bcs": [dirichlet(taylor_hood(W.mesh, 3).sub(0))]},

@@ -1,0 +1,79 @@
+"""Continuous vector fields on the barycentric splits, and their values on the true cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_eqflux.admissible.split import bubble_tables, split_tables
+from dolfinx_eqflux.cells.points import Points
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
+
+__all__ = ["SplitField"]
+
+
+@dataclass(frozen=True)
+class SplitField:
+    """A field that is a polynomial on each child, plus on curved cells a Piola-mapped bubble.
+
+    Attributes:
+        cells: The owned cells.
+        degree: That of the polynomials.
+        rows: The ascending cells outside which it is zero.
+        dofs: (rows, dofs), in the ``whole`` space of ``split_tables``.
+        bubble_degree: That of the bubbles, or zero if there are none.
+        bubbles: (curved rows, modes), the divergence of each before it is mapped.
+    """
+
+    cells: Simplices
+    degree: int
+    rows: np.ndarray
+    dofs: np.ndarray
+    bubble_degree: int = 0
+    bubbles: np.ndarray | None = None
+
+    @property
+    def curved_rows(self) -> np.ndarray:
+        """The curved cells among ``rows``."""
+        return np.intersect1d(self.rows, self.cells.curved)
+
+    def gradients(self, points: Points) -> np.ndarray:
+        """(rows, Q, d, d), at the points of a split rule on some of its ``rows``."""
+        slopes = _slopes(points, *self._polynomial(points))
+        if points.curved and self.bubbles is not None:
+            bubble, dilations = self._bubble(points), points.dilations[..., None, None]
+            values, bends = _values(points, *bubble), points.map_slopes
+            # The product rule for A b / det A.
+            growth = np.einsum("nqij,nqijk->nqk", points.cofactors, bends)[:, :, None] / dilations
+            mapped = points.maps @ (_slopes(points, *bubble) - values[..., None] * growth)
+            slopes += (mapped + np.einsum("nqijk,nqj->nqik", bends, values)) / dilations
+        return points.true_gradients(slopes)
+
+    def values(self, points: Points) -> np.ndarray:
+        """(rows, Q, d), likewise."""
+        values = _values(points, *self._polynomial(points))
+        if points.curved and self.bubbles is not None:
+            bubble = _values(points, *self._bubble(points)) / points.dilations[..., None]
+            values += np.einsum("nqij,nqj->nqi", points.maps, bubble)
+        return values
+
+    def _polynomial(self, points: Points) -> tuple[GradientTables, np.ndarray]:
+        dofs = self.dofs[self.rows.searchsorted(points.rows)]
+        return split_tables(self.cells.dim, self.degree).whole, dofs
+
+    def _bubble(self, points: Points) -> tuple[GradientTables, np.ndarray]:
+        assert self.bubbles is not None
+        dofs = self.bubbles[self.curved_rows.searchsorted(points.rows)]
+        return bubble_tables(self.cells.dim, self.bubble_degree), dofs
+
+
+def _slopes(points: Points, tables: GradientTables, dofs: np.ndarray) -> np.ndarray:
+    # With these weights, the operators give plain coefficients.
+    weights = 1 / points.cells.determinants[points.rows]
+    operators = CellGradients(points.cells.jacobians[points.rows], tables, weights)
+    return points.split_values(operators.gradient(dofs))
+
+
+def _values(points: Points, tables: GradientTables, dofs: np.ndarray) -> np.ndarray:
+    operators = CellGradients(points.cells.jacobians[points.rows], tables)
+    return points.split_values(operators.values(dofs))

@@ -1,0 +1,186 @@
+"""The distances of the stress and of the admissible velocity from u_h, cell by cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_eqflux.admissible.velocity import AdmissibleVelocity
+from dolfinx_eqflux.bounds.measure import Measure
+from dolfinx_eqflux.cells.points import Points, rule_of
+from dolfinx_eqflux.equilibration.residual import deviator
+from dolfinx_eqflux.equilibration.stress import EquilibratedStress
+
+__all__ = [
+    "StressTerms",
+    "VelocityTerms",
+    "remainder_norms",
+    "stress_terms",
+    "user_norm",
+    "velocity_terms",
+]
+
+
+@dataclass(frozen=True)
+class StressTerms:
+    """Cell terms (n,), in the units of the bound.
+
+    Attributes:
+        viscous: ‖dev(σ - ν Du)/√(cν)‖.
+        drag: ‖√m δ‖.
+        skew: The global size of what a symmetric stress keeps of its skew part.
+    """
+
+    viscous: np.ndarray
+    drag: np.ndarray
+    skew: float
+
+
+@dataclass(frozen=True)
+class VelocityTerms:
+    """Cell terms (n,), in the units of the bound, and how well they hold.
+
+    Attributes:
+        divergence: The norm of s - z₂ - u_h.
+        boundary: That of z₂.
+        combined: Their share of the indicators.
+        defect: ‖√ν div s‖.
+        change: The part of the boundary term that stands for unresolved data.
+    """
+
+    divergence: np.ndarray
+    boundary: np.ndarray
+    combined: np.ndarray
+    defect: float
+    change: float
+
+
+def stress_terms(
+    measure: Measure, stress: EquilibratedStress, velocity: AdmissibleVelocity | None = None
+) -> StressTerms:
+    """The distance of the stress from u_h, or else from s - z₂. Collective."""
+    problem, cells, equation = measure.problem, measure.problem.cells, measure.problem.equation
+    viscosity, zeros = equation.viscosity, np.zeros(len(cells.volumes))
+    if stress.distances is not None and velocity is None:
+        return StressTerms(stress.distances, zeros, 0.0)
+    fields = [*stress.potentials] + ([velocity.lifting] if velocity and velocity.lifting else [])
+    degree = max(problem.order, measure.slope_degree, *(field.degree - 1 for field in fields))
+    gradients = measure.user_gradients if velocity is None else velocity.gradients
+
+    def squares(points: Points) -> tuple[np.ndarray, np.ndarray]:
+        sigma, nu = measure.less_prestress(stress.at(points), points), measure.viscosity(points)
+        strain = equation.strain(gradients(points))
+        gap = deviator(sigma - (strain if viscosity.uniform else nu[..., None, None] * strain))
+        squares = points.products(gap, gap, 1 / nu)
+        if (rough := viscosity.rough[points.rows]).any():
+            ends = viscosity.low[points.rows], viscosity.high[points.rows]
+            squares[rough] = _worst_case(points, deviator(sigma), deviator(strain), *ends)[rough]
+        if not equation.symmetric:
+            return squares, 0 * squares
+        skew = (sigma - sigma.mT) / 2
+        return squares / 2, points.products(skew, skew, 1 / viscosity.low[points.rows, None])
+
+    viscous, skew = measure.norms(squares, 2, degree, split=bool(fields))
+    drag = zeros
+    if stress.drift is not None and stress.masses is not None:
+        drag = np.sqrt(stress.masses) * cells.norms(stress.drift)
+    return StressTerms(viscous, drag, problem.norm(skew))
+
+
+def _worst_case(
+    points: Points, stress: np.ndarray, strain: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """∫ |σ - νD|²/ν from above, for any ν in a range: the integrand is convex in ν."""
+
+    def squares(factors: np.ndarray) -> np.ndarray:
+        gap = stress - factors[:, None, None, None] * strain
+        return points.products(gap, gap) / np.abs(factors)
+
+    middle = np.sqrt(low * high)
+    spread = (high - low) / middle * np.sqrt(squares(middle) * squares(-middle))
+    return (squares(low) + squares(high) + spread) / 2
+
+
+def velocity_terms(measure: Measure, velocity: AdmissibleVelocity) -> VelocityTerms:
+    """The distance of the admissible velocity from u_h. Collective."""
+    problem, lifting = measure.problem, velocity.lifting
+    with_values = problem.equation.reaction is not None
+
+    def squares(points: Points) -> tuple[np.ndarray, np.ndarray]:
+        if problem.projected or lifting is None:
+            slopes = velocity.gradients(points)
+            divergence = np.einsum("nqii->nq", slopes)
+            slopes = slopes - measure.user_gradients(points)
+            energies = measure.energies(
+                points, slopes, lambda: velocity.values(points) - measure.user_values(points)
+            )
+        else:
+            slopes = lifting.gradients(points)
+            if points.curved:
+                own = np.einsum("nqii->nq", measure.user_gradients(points))
+            else:
+                own = points.values(np.einsum("nmii->nm", problem.gradient[points.rows]))
+            divergence = np.einsum("nqii->nq", slopes) + own
+            energies = measure.energies(points, slopes, lambda: lifting.values(points))
+        return energies, points.products(divergence, divergence, measure.viscosity(points))
+
+    degree = max(measure.slope_degree, lifting.degree - 1 if lifting else 0) + with_values
+    divergence, defect = measure.norms(squares, 2, degree, split=lifting is not None)
+    boundary, changes = remainder_norms(measure, velocity)
+    boundary = boundary + changes
+    return VelocityTerms(
+        divergence, boundary, divergence + boundary, problem.norm(defect), problem.norm(changes)
+    )
+
+
+def remainder_norms(
+    measure: Measure, velocity: AdmissibleVelocity
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell norms (n,) of z₂, and of what stands for unresolved data. Collective."""
+    cells, equation, remainder = measure.problem.cells, measure.problem.equation, velocity.remainder
+    if remainder is None:
+        return np.zeros(len(cells.volumes)), np.zeros(len(cells.volumes))
+    factors = np.sqrt(equation.doubling * equation.viscosity.high)
+    norms, changes = factors * remainder.cells, factors * remainder.changes
+    if (equation.reaction is not None or cells.has_curved) and (
+        field := velocity.remainder_field()
+    ):
+        rows = field.curved_rows if equation.reaction is None else field.rows
+
+        def squares(points: Points) -> tuple[np.ndarray]:
+            return (
+                measure.energies(points, field.gradients(points), lambda: field.values(points)),
+            )
+
+        norms[rows] = measure.norms(
+            squares, 1, field.degree - (equation.reaction is None), True, rows
+        )[0, rows]
+    if equation.reaction is not None:
+        changes = np.hypot(
+            changes, np.sqrt(equation.reaction.high) * cells.diameters * remainder.changes
+        )
+    return norms, changes
+
+
+def user_norm(measure: Measure) -> float:
+    """The norm of u_h, to a few digits. Collective."""
+    problem, cells, equation = measure.problem, measure.problem.cells, measure.problem.equation
+    squares = (
+        equation.viscosity.means
+        * cells.norms(equation.strain(problem.gradient)) ** 2
+        / equation.doubling
+    )
+    if equation.reaction is not None:
+        squares += equation.reaction.means * cells.norms(problem.velocity) ** 2
+
+    def energies(points: Points) -> tuple[np.ndarray]:
+        return (
+            measure.energies(
+                points, measure.user_gradients(points), lambda: measure.user_values(points)
+            ),
+        )
+
+    plain = equation.viscosity.cellwise and not problem.projected
+    rows = cells.curved if plain else np.arange(len(squares))
+    for points in rule_of(cells.dim, 2 * measure.slope_degree + 2).on(cells, rows):
+        (squares[points.rows],) = energies(points)
+    return problem.norm(np.sqrt(squares))
