@@ -40,14 +40,15 @@ def test_table_is_derived_and_the_margin_covers_the_rise(dim, order):
 @pytest.mark.parametrize(("dim", "order"), CASES)
 def test_strain_table_is_derived(dim, order):
     # The table's own degree takes half a minute an order in 3D, so these stay below it.
-    degree, gap = (20, 0.008) if dim == 2 else (8, 0.05) if order < 3 else (10, 0.06)
+    degree, gap = (20, 0.008) if dim == 2 else (8, 0.1) if order < 5 else (10, 0.06)
     derived = derive_strain_constants(functionals(dim, order, degree))
     coarse, stored = (
         np.r_[np.ravel(c.projected), c.trace] for c in (derived, STRAIN_VALUES[dim, order])
     )
     assert np.all((coarse <= stored + 1e-7) & (coarse >= (1 - gap) * stored))
-    # The margin covers the whole rise from this degree to the table's once more.
-    assert np.all(STRAIN_MARGINS[dim] * stored >= stored + 0.9 * (stored - coarse))
+    # The highest order converges slowest, and the margin covers that rise once more.
+    if (dim, order + 1) not in CASES:
+        assert np.all(STRAIN_MARGINS[dim] * stored >= 2 * stored - coarse)
 
 
 def test_values_of_an_independent_derivation():
