@@ -28,7 +28,8 @@ def solved(msh, f, pair="TH", nu=1.0, boundary=None, **settings):
 @pytest.mark.parametrize(
     ("dim", "width", "columns", "grading", "angle"),
     [
-        (2, 1e-2, 8, (1.2, 8), 0.7),
+        (2, 1e-3, 8, (1.2, 8), 0.0),
+        (2, 2e-3, 4, (1.5, 4), 0.7),
         pytest.param(3, 2e-2, 1, (1.5, 2), 0.4, marks=pytest.mark.serial),
     ],
 )
