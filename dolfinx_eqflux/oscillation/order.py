@@ -16,6 +16,8 @@ _logger = logging.getLogger(__name__)
 
 # On a small mesh, the oscillation may add this share to the bound.
 _TOLERANCE = 0.1
+# Beyond this order even a few tetrahedra are costly, so it is kept up to this share.
+_CHEAP_ORDER_3D, _COSTLY_TOLERANCE = 3, 0.35
 # The cells times their unknowns squared, up to which a mesh is small: about a second of work.
 _SMALL_WORK = 1e8
 # Data whose oscillation keeps more than this share from one order to the next are not smooth.
@@ -68,7 +70,8 @@ def _tolerance(problem: Problem, order: int) -> float:
     dim = problem.cells.dim
     count = problem.comm.allreduce(len(problem.cells.volumes))
     work = count * (dim**2 * (order + 1) ** dim) ** 2
-    return _TOLERANCE * (1 + work / _SMALL_WORK) ** 0.25
+    least = _COSTLY_TOLERANCE if dim == 3 and order > _CHEAP_ORDER_3D else 0.0
+    return max(least, _TOLERANCE * (1 + work / _SMALL_WORK) ** 0.25)
 
 
 def _drag_rules(problem: Problem, indicators: np.ndarray) -> bool:
