@@ -47,8 +47,8 @@ def choose_order(problem: Problem) -> Problem:
         # A smaller bound needs better quadrature, and the guess may be high.
         data = oscillation(candidate, rest / 2)
         resolved = all(finding.fails is None for finding in data.findings)
-        bound = problem.norm(np.hypot(stress + data.cells, divergence))
-        return problem.norm(data.cells), bound, resolved
+        terms = data.cells / np.sqrt(problem.equation.viscosity.low)
+        return problem.norm(terms), problem.norm(np.hypot(stress + terms, divergence)), resolved
 
     term, bound, _ = assess(problem)
     while problem.order < highest:
