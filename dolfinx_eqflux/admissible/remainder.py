@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from dolfinx_eqflux.admissible.split import split_tables
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import padded, regular_jacobian
@@ -18,6 +19,12 @@ __all__ = ["Remainder", "lift_remainder"]
 _DEGREES = {2: (12, 8), 3: (8, 6)}
 # What the finer one misses is weighed as if it filled a layer this many times thinner than a cell.
 _THINNEST = 256
+# What it misses on a narrower part counts this many times its height.
+_NARROW = 2
+# An interpolant of so many degrees more than the lifting's is tried first. It serves if what it
+# misses is below these shares of the bound, or of the boundary term.
+_FIRST_GAIN = 2
+_BESIDE_BOUND, _BESIDE_TERM = 5e-3, 5e-2
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class Remainder:
 
     Attributes:
         cells: Of the field that lifts the remainder.
-        changes: Of its change between the two interpolants, plus what the finer one misses.
+        changes: Of what stands in for the rest: what its degree misses, and errors in fluxes.
         degree: That of the field, or zero if there is none.
         rows: The cells, ascending, on which it is not zero.
         values: (rows, N, d), at their boundary nodes of that degree.
@@ -42,34 +49,76 @@ class Remainder:
 def lift_remainder(
     data: WallValues, lifted: np.ndarray, degree: int, scale: float = 0.0
 ) -> Remainder:
-    """Lift g less its interpolant ``lifted`` of a degree, which has the same facet fluxes."""
-    cells, walls, exact = data.boundary.cells, data.boundary.walls, data.boundary.velocity.degree
-    norms = np.zeros((2, len(cells.volumes)))
-    if exact is not None and exact <= degree:
-        return Remainder(*norms)
-    fine, coarse = (j + max(0, degree - 4) for j in _DEGREES[cells.dim])
-    fine = min(fine, exact or fine)
-    is_exact = fine == exact
-    target = data.with_fluxes(data.interpolate(fine))
-    lower = [lifted] if is_exact else [lifted, data.interpolate(coarse)]
+    """Lift g less its interpolant ``lifted`` of a degree, which has the same facet fluxes.
 
-    skeleton, tables = Skeleton(cells, fine), split_tables(cells.dim, fine)
-    touched = np.flatnonzero(skeleton.touches(walls).any(axis=1))
-    owners = skeleton.near[touched]
-    operators = CellGradients(cells.jacobians[owners], tables)
-    fields = []
-    for row, interpolant in zip(norms, lower, strict=False):
-        values = skeleton.spread(walls, target - padded(interpolant, target.shape[1]))
+    A low degree stands for g if what it misses is negligible beside ``scale``. Collective.
+    """
+    cells, walls, exact = data.boundary.cells, data.boundary.walls, data.boundary.velocity.degree
+    leaks = _leaks(data)
+    if exact is not None and exact <= degree:
+        return Remainder(np.zeros_like(leaks), leaks)
+    fine, coarse = (j + max(0, degree - 4) for j in _DEGREES[cells.dim])
+    if exact is not None and exact <= fine:
+        return _Rung(data, exact).remainder(lifted, leaks)
+
+    def norm(parts: np.ndarray) -> float:
+        return float(np.sqrt(cells.msh.comm.allreduce(parts @ parts)))
+
+    # A flat cell needs a steep field to carry values on its long side.
+    owners = walls.owners
+    flatness = (cells.inverses[owners] ** 2).sum(axis=(1, 2)) * cells.diameters[owners] ** 2
+    rung = _Rung(data, degree + _FIRST_GAIN)
+    missed = walls.to_cells(rung.missed() * flatness)
+    remainder = rung.remainder(lifted, leaks + missed)
+    if norm(missed) <= max(_BESIDE_BOUND * scale, _BESIDE_TERM * norm(remainder.cells)):
+        return remainder
+    rung = _Rung(data, fine)
+    changes = rung.remainder(data.interpolate(coarse), leaks).cells + walls.to_cells(rung.missed())
+    return rung.remainder(lifted, leaks + changes)
+
+
+class _Rung:
+    """The interpolant of some degree that stands for g, with g's facet fluxes."""
+
+    def __init__(self, data: WallValues, degree: int) -> None:
+        self._data, self._degree = data, degree
+        self._target = data.with_fluxes(data.interpolate(degree))
+        self._skeleton = Skeleton(data.boundary.cells, degree)
+
+    def missed(self) -> np.ndarray:
+        """A generous weight (F,) for what it leaves of g."""
+        cells, walls = self._data.boundary.cells, self._data.boundary.walls
+        heights = cells.determinants[walls.owners] / walls.determinants
+        norms, narrow = self._data.misses(self._target, self._degree)
+        return np.maximum(norms * np.sqrt(_THINNEST / heights), _NARROW * narrow)
+
+    def remainder(self, lower: np.ndarray, changes: np.ndarray) -> Remainder:
+        """The field that lifts its difference from another interpolant."""
+        cells, walls, skeleton = self._skeleton.cells, self._data.boundary.walls, self._skeleton
+        values = skeleton.spread(walls, self._target - padded(lower, self._target.shape[1]))
         if cells.dim == 3:
             _extend_into_faces(skeleton, values, ~walls.mask[skeleton.near])
-        fields.append(values[touched])
+        touched = values.any(axis=(1, 2))
+        rows, values, norms = skeleton.near[touched], values[touched], np.zeros(len(cells.volumes))
+        operators = CellGradients(cells.jacobians[rows], split_tables(cells.dim, self._degree))
         for chunk, part in operators.chunks():
-            gradient = part.boundary_gradient(values[touched[chunk]])
-            row[owners[chunk]] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))
-    if not is_exact:
-        heights = cells.determinants[walls.owners] / walls.determinants
-        norms[1] += walls.to_cells(data.misses(target, fine) * np.sqrt(_THINNEST / heights))
-    return Remainder(norms[0], norms[1], fine, owners, fields[0])
+            gradient = part.boundary_gradient(values[chunk])
+            norms[rows[chunk]] = np.sqrt(np.einsum("nmij,nmij->n", gradient, gradient))
+        return Remainder(norms, changes, self._degree, rows, values)
+
+
+def _leaks(data: WallValues) -> np.ndarray:
+    """The cell norms (n,) of a Poiseuille flow that carries the fluxes' error through each piece.
+
+    Its channel has the piece's volume V, and the width w = 2V / surface in every direction.
+    """
+    cells, pieces = data.boundary.cells, data.boundary.cells.pieces
+    if not data.flux_errors.any():
+        return np.zeros(len(cells.volumes))
+    surface = Facets(cells, cells.exterior)
+    areas = pieces.sums(surface.determinants, surface.owners) / (cells.dim - 1)
+    slopes = data.flux_errors / (2 * pieces.sums(cells.volumes) / areas) ** cells.dim
+    return slopes[pieces.labels] * np.sqrt(12 * cells.volumes)
 
 
 def _extend_into_faces(skeleton: Skeleton, values: np.ndarray, faces: np.ndarray) -> None:

@@ -120,7 +120,9 @@ class Boundary:
     def _sort_facets(self, cells: Simplices) -> None:
         def union(kind: Any, parallel: bool = False) -> np.ndarray:
             parts = [p for p in self._placed if isinstance(p.condition, kind)]
-            masks = [p.mask for p in parts if not parallel or getattr(p.condition, "parallel", 0)]
+            masks = [
+                p.mask for p in parts if not parallel or getattr(p.condition, "parallel", False)
+            ]
             return np.any([np.zeros_like(cells.exterior), *masks], axis=0)
 
         self.cells, self.unnamed = cells, cells.exterior & ~union(Condition)

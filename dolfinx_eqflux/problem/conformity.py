@@ -98,6 +98,12 @@ def _judge_data(walls: WallValues) -> list[Finding]:
         )
         advice = " If they are continuous, pass them with boundary=." * bool(reading.jump)
         return [Finding(note + advice, Assumption.SOLVABLE)]
+    if walls.unbounded:
+        note = (
+            f"The Dirichlet data could not be bounded near {walls.unbounded}, so they may jump or "
+            "be singular there. Write them without 0/0, or interpolate them into a Function."
+        )
+        return [Finding(note, Assumption.RESOLVED)]
     if not walls.removed:
         return []
     source, remedy = "The Dirichlet data seem to", "balance them, or raise quadrature_degree"

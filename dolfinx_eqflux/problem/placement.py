@@ -13,7 +13,7 @@ from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.problem.conditions import Condition, Traction
 
-__all__ = ["Placed", "Reading", "named_facets", "place"]
+__all__ = ["Placed", "Reading", "as_conditions", "named_facets", "place"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Reading:
 
 def named_facets(cells: Simplices, conditions: Sequence[Condition] | None) -> np.ndarray:
     """The facets (n, d + 1) that the conditions list. Collective."""
-    masks = [_mask(cells, c) for c in _as_conditions(conditions) if c.facets is not None]
+    masks = [_mask(cells, c) for c in as_conditions(conditions) if c.facets is not None]
     return np.any([np.zeros_like(cells.exterior), *masks], axis=0)
 
 
@@ -55,7 +55,7 @@ def place(
 
     ``facets=None`` takes the facets that are neither listed nor held by a read condition.
     """
-    stated = _as_conditions(conditions)
+    stated = as_conditions(conditions)
     masks = [None if c.facets is None else _mask(cells, c) for c in stated]
     uses = sum((mask for mask in masks if mask is not None), np.zeros_like(cells.facets))
     require(
@@ -71,7 +71,8 @@ def place(
     return placed + [replace(part, mask=part.mask & ~taken) for part in read]
 
 
-def _as_conditions(conditions: Any) -> list[Condition]:
+def as_conditions(conditions: Any) -> list[Condition]:
+    """The argument ``boundary`` as a list, checked."""
     if conditions is None:
         return []
     found = [conditions] if isinstance(conditions, Condition) else conditions

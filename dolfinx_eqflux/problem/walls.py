@@ -1,21 +1,23 @@
 """The Dirichlet data as continuous polynomials that keep each facet's flux."""
 
-import itertools
-
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_eqflux.cells.sampling import polynomial_degree
 from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.checks import worst_place
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.load import FINER
+from dolfinx_eqflux.problem.survey import Survey
 from dolfinx_eqflux.problem.traces import facet_nodes
 
 __all__ = ["WallValues", "slip_freedom"]
 
-# By dimension, the degree of the rule that looks for what lies between the interpolation nodes.
+# This rule serves where polynomials of its degree are proven to come within this share of g.
+_PLAIN_RULE, _EXACT = 16, 1e-14
+# By dimension, the degree of the rule for all other data.
 _DENSE_RULE = {2: 127, 3: 30}
 # A net flux is put down to quadrature up to this many times the change under a finer rule.
 _FLUX_SAFETY = 100
@@ -23,9 +25,6 @@ _FLUX_SAFETY = 100
 _FLUX_DOUBT = 10
 # Most of f may be a gradient that drives nothing, so only this share of it counts as a velocity.
 _DRIVEN = 1e-4
-_EDGE_STEPS = 128
-# A step along an edge is a jump if it stands out by this factor.
-_STEEPER = 8
 
 
 class WallValues:
@@ -46,6 +45,7 @@ class WallValues:
         removed: The largest net flux that was taken out of a piece and that no error explains.
         jump: A place where g jumps or has a part that a guided facet holds at zero, or nothing.
         jump_share: The largest such gap between facets, over the size of g.
+        unbounded: A place near which g could not be bounded, or nothing.
     """
 
     def __init__(
@@ -53,27 +53,39 @@ class WallValues:
     ) -> None:
         self.boundary, cells, walls = boundary, boundary.cells, boundary.walls
         self._comm, data = cells.msh.comm, boundary.velocity
-        self._rule = max(_DENSE_RULE[cells.dim], quadrature_degree or 0) + FINER
+        self._interpolants: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         # On a curved facet, the flux takes as many moments as the normal has.
         moments = (cells.dim - 1) * (cells.geometry_degree - 1)
-        rules = [self._rule - FINER, self._rule] if data.degree is None else [data.degree + moments]
-        projections = [data.project(moments, rule) for rule in rules]
-        means, rests = projections[-1]
+        plain = _PLAIN_RULE if data.degree is None else data.degree
+        means, rests = data.project(moments, plain + moments)
         sizes = np.hypot(walls.norms(means), rests) / np.sqrt(walls.determinants)
         largest = self._greatest(sizes) * polynomials.constant_mode(cells.dim - 1)
         driven = _DRIVEN * self._greatest(np.abs(force)) * cells.extent**2
-        self.noise = boundary.round_off * max(speed or driven, largest)
-        self.fluxes, self.removed = walls.fluxes(means), 0.0
-        self.flux_errors = self._close(np.abs(self.fluxes - walls.fluxes(projections[0][0])))
-        # Two polynomials of a degree that agree at its nodes on an edge agree all along it.
-        # Beyond degree 8 that is a check, as for any other data.
-        degree = 8 if data.degree is None else min(max(data.degree, 1), 8)
-        gaps = self._agreed(degree)[1]
-        nodes = facet_nodes(cells.dim, degree)
-        gap, place = worst_place(self._comm, gaps, polynomials.hats(nodes) @ walls.coordinates)
+        size = max(speed or driven, largest)
+        self.noise = boundary.round_off * size
+        self.fluxes, self.removed, self._rule = walls.fluxes(means), 0.0, plain
+        self._surveys = [
+            Survey(expr, walls, chosen)
+            for expr, chosen in data.pieces
+            if polynomial_degree(expr, cells) is None
+        ]
+        for survey in self._surveys:
+            survey.divide(size)
+        changes = np.zeros(len(walls))
+        if data.degree is None:
+            changes = self._refine_fluxes(moments, largest, quadrature_degree or 0)
+        self.flux_errors = self._close(changes)
+
+        # Two polynomials of a degree that agree at its nodes on an edge agree all along it. For
+        # other data, what they differ by between the nodes counts in the remainder.
+        degree = 3 if data.degree is None else min(max(data.degree, 1), 8)
+        nodes = polynomials.hats(facet_nodes(cells.dim, degree)) @ walls.coordinates
+        gaps = np.concatenate([self._agreed(degree)[1].ravel(), *(s.gaps for s in self._surveys)])
+        places = np.vstack([nodes.reshape(-1, cells.dim), *(s.gap_places for s in self._surveys)])
+        gap, place = worst_place(self._comm, gaps, places)
         self.jump, self.jump_share = place * (gap > 10 * self.noise), gap / (largest or 1.0)
-        if data.degree is None and not self.jump and self._jumps_along_edges():
-            self.jump = "a wall"
+        places = np.vstack([places[:0], *(survey.unbounded for survey in self._surveys)])
+        self.unbounded = worst_place(self._comm, np.ones(len(places)), places)[1]
 
     def interpolate(self, degree: int) -> np.ndarray:
         """The Legendre coefficients (F, modes, d) of a continuous interpolant."""
@@ -95,13 +107,35 @@ class WallValues:
         result[:, : len(bubble)] += missing[:, None, None] * bubbles
         return result
 
-    def misses(self, interpolant: np.ndarray, degree: int) -> np.ndarray:
-        """The L² norms (F,) of g less an interpolant, by the dense rule."""
-        projection, rest = self.boundary.velocity.project(degree, self._rule)
-        return np.hypot(self.boundary.walls.norms(projection - interpolant), rest)
+    def misses(self, interpolant: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """The L² norms (F,) of g less an interpolant, and the H^½ seminorms of its narrow parts."""
+        projection, rest = self.boundary.velocity.project(degree, self._rule + degree)
+        norms = np.hypot(self.boundary.walls.norms(projection - interpolant), rest)
+        squares = sum((s.features(interpolant, degree) for s in self._surveys), 0 * norms)
+        return norms, np.sqrt(squares)
+
+    def _refine_fluxes(self, moments: int, largest: float, requested: int) -> np.ndarray:
+        """Take the fluxes by a rule that suits g; return by how much (F,) each may be wrong."""
+        walls, data = self.boundary.walls, self.boundary.velocity
+        misfits = sum((s.misfits(_PLAIN_RULE) for s in self._surveys), np.zeros(len(walls)))
+        highest = max(polynomial_degree(expr, walls.cells) or 0 for expr, _ in data.pieces)
+        if self._greatest(misfits) <= _EXACT * largest and highest <= _PLAIN_RULE:
+            return 2 * misfits * walls.determinants
+        self._rule = max(_DENSE_RULE[walls.cells.dim], requested, highest) + FINER
+        coarse, self.fluxes = (
+            walls.fluxes(data.project(moments, self._rule - less)[0]) for less in (FINER, 0)
+        )
+        changes = np.abs(self.fluxes - coarse)
+        for by_parts in (survey.hidden_fluxes() for survey in self._surveys):
+            # Parts see all that a dense rule does, and what it misses.
+            changes = np.fmax(changes, np.abs(by_parts - self.fluxes))
+            self.fluxes = np.where(np.isnan(by_parts), self.fluxes, by_parts)
+        return changes
 
     def _agreed(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The interpolant, and by how much (F, nodes) the facets had to give way to each other."""
+        if degree in self._interpolants:
+            return self._interpolants[degree]
         boundary, walls = self.boundary, self.boundary.walls
         skeleton = Skeleton(boundary.cells, degree)
         values = skeleton.facet_basis @ boundary.velocity.interpolate(degree)
@@ -111,7 +145,8 @@ class WallValues:
         if boundary.guided.exists:
             agreed = (slip_freedom(boundary, skeleton) @ agreed[..., None])[..., 0]
         agreed = skeleton.on_facets(walls, agreed)
-        return np.linalg.inv(skeleton.facet_basis) @ agreed, np.abs(agreed - values).max(axis=2)
+        found = np.linalg.inv(skeleton.facet_basis) @ agreed, np.abs(agreed - values).max(axis=2)
+        return self._interpolants.setdefault(degree, found)
 
     def _close(self, changes: np.ndarray) -> np.ndarray:
         """Take the net flux out of each closed piece. ``changes`` (F,) come from a finer rule."""
@@ -134,28 +169,6 @@ class WallValues:
         totals = pieces.sums(shares, walls.owners)
         self.fluxes -= (nets / np.where(totals > 0, totals, 1.0))[labels] * shares
         return errors + np.abs(nets) * ~unexplained
-
-    def _jumps_along_edges(self) -> bool:
-        walls, dim = self.boundary.walls, self.boundary.cells.dim
-        ends = np.array(list(itertools.combinations(polynomials.vertices(dim - 1), 2)))
-        along = np.linspace(0, 1, _EDGE_STEPS + 1)[:, None]
-        points = ends[:, :1] + along * (ends[:, 1:] - ends[:, :1])
-        values = self.boundary.velocity.sample(points.reshape(-1, dim - 1))
-        steps = np.diff(values.reshape(len(walls), *points.shape[:2], dim), axis=2)
-        # Inside an edge, a jump is a step beyond both of its neighbours. A kink's can be so only
-        # by as much as the data bend next to it.
-        triples = np.lib.stride_tricks.sliding_window_view(steps[:, :, 1:-1], 3, axis=2)
-        outliers = np.abs(steps[:, :, 2:-2] - np.median(triples, axis=4)).max(axis=3)
-        bends = np.abs(np.diff(steps, axis=2)).max(axis=3)
-        beside = np.maximum(bends[..., :-3], bends[..., 3:])
-        allowed = _STEEPER * np.maximum(beside, np.median(bends, axis=2, keepdims=True))
-        if self._greatest(outliers - allowed) > 10 * self.noise:
-            return True
-        steps = np.sort(np.abs(steps).max(axis=3), axis=2)
-        lengths = np.ptp(walls.coordinates, axis=1).max(axis=1)[:, None]
-        # An edge's two largest steps may be the two sides of one spike or strip.
-        slope = self._greatest(steps[..., -3] / lengths)
-        return self._greatest(steps[..., -1] - _STEEPER * slope * lengths) > 10 * self.noise
 
     def _greatest(self, values: np.ndarray) -> float:
         return self._comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX)
