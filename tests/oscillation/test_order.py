@@ -6,6 +6,7 @@ import numpy as np
 import plain_stokes
 import pytest
 import ufl
+from boxes import wave_in_box
 from dolfinx import fem, mesh
 from flows import curl_flow, perturbed_mesh, smooth_flow, velocity_error
 from layers import boundary_layer
@@ -30,7 +31,7 @@ def solved(msh, f, pair="TH", nu=1.0, boundary=None, **settings):
     [
         (2, 1e-3, 8, (1.2, 8), 0.0),
         (2, 2e-3, 4, (1.5, 4), 0.7),
-        pytest.param(3, 2e-2, 1, (1.5, 2), 0.4, marks=pytest.mark.serial),
+        pytest.param(3, 1e-2, 1, (1.6, 2), 0.4, marks=pytest.mark.serial),
     ],
 )
 def test_resolved_boundary_layer_is_sharp(dim, width, columns, grading, angle):
@@ -124,6 +125,24 @@ def test_forecast_ignores_the_numbering(dim):
 
     meshes = shuffled_mesh(COMM, dim, 2), perturbed_mesh(COMM, dim, 2)
     np.testing.assert_allclose(*map(guess, meshes), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("n", "terms"),
+    [
+        (16, {"symmetric": True, "nu": lambda y: ufl.exp(np.log(1e6) * y[0])}),
+        (8, {"alpha": 3200.0}),
+    ],
+    ids=["steep viscosity", "strong drag"],
+)
+def test_order_rises_for_hard_coefficients(n, terms):
+    box = wave_in_box(COMM, "DDDD", n, **terms)
+    given = box.flow.equation | {"boundary": box.boundary}
+    u_h, p_h = eqflux.solve_stokes(box.msh, pair="TH", **given)
+    chosen, matching = (eqflux.estimate_error(u_h, p_h, order=k, **given) for k in (None, 2))
+    assert chosen.guaranteed
+    assert 1 <= chosen.bound / velocity_error(box.flow, u_h, 10) <= 1.3
+    assert matching.bound > 1.3 * chosen.bound
 
 
 def test_exact_solution_keeps_its_order():
