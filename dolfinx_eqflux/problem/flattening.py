@@ -13,8 +13,9 @@ __all__ = ["facet_widths", "flatten", "single_precision"]
 
 # Rounding to single precision leaves a vertex within this share of its coordinates from a plane.
 _SINGLE = 2.0**-22
-# Where planes meet, a vertex may have to move this many times as far.
-_FARTHEST = 16
+# Where planes meet, a vertex may have to move this many times as far. A move by this share of
+# that distance is round-off in double precision.
+_FARTHEST, _NEGLIGIBLE = 16, 2.0**-29
 # No cell's volume may change by more than this share.
 _STRAIN = 1e-2
 # So many of the widest sides are made parallel or perpendicular where they nearly are.
@@ -63,13 +64,16 @@ def flatten(facets: Facets) -> Simplices | None:
     np.add.at(pulls, index, -planes * sides.gather(heights[flat].reshape(-1, 1)))
     moves = (np.linalg.pinv(products, 1e-10, hermitian=True) @ pulls[..., None])[..., 0]
 
+    if not _NEGLIGIBLE * reach < np.abs(moves).max() <= _FARTHEST * reach:
+        return None
+
     places = np.minimum(moving.searchsorted(cells.vertices), len(moving) - 1)
     shifts = moves[places] * (moving[places] == cells.vertices)[..., None]
     moved = cells.with_coordinates(cells.coordinates + shifts)
     gentle = cells.msh.comm.allreduce(
         bool((np.abs(moved.volumes / cells.volumes - 1) <= _STRAIN).all()), MPI.LAND
     )
-    return moved if gentle and np.abs(moves).max() <= _FARTHEST * reach else None
+    return moved if gentle else None
 
 
 def _aligned(normals: np.ndarray, angles: np.ndarray) -> np.ndarray:

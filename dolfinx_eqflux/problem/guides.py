@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.checks import worst_place
-from dolfinx_eqflux.elements.polynomials import hats, vertices
+from dolfinx_eqflux.elements.polynomials import hats
 from dolfinx_eqflux.problem.flattening import facet_widths
 from dolfinx_eqflux.problem.traces import facet_nodes
 
@@ -37,15 +37,20 @@ class Guides:
         self.held = self._projectors(facets.normals[:, None])[:, 0]
 
     def at_vertices(self) -> np.ndarray:
-        """The projectors (local vertices, d, d) onto the free directions. Collective."""
-        cells = self.facets.cells
-        corners = cells.local_vertices[self.facets.vertices]
-        return self._freedom(vertices(cells.dim - 1), lambda parts: cells.sums(0, corners, parts))
+        """The projectors (local vertices, d, d) onto what the straight facets leave free.
+
+        The stress is equilibrated on those, also where the true ones are curved. Collective.
+        """
+        facets, cells = self.facets, self.facets.cells
+        corners, straight = cells.local_vertices[facets.vertices], np.zeros_like(facets.curved)
+        areas = np.repeat((facets.determinants * facets.normals.T).T[:, None], cells.dim, axis=1)
+        return self._freedom(areas, straight, lambda parts: cells.sums(0, corners, parts))
 
     def at_nodes(self, skeleton: Skeleton) -> np.ndarray:
-        """The same (near, N, d, d) at a skeleton's nodes."""
-        points = facet_nodes(skeleton.cells.dim, skeleton.degree)
-        return self._freedom(points, lambda parts: skeleton.total(self.facets, parts))
+        """The projectors (near, N, d, d) onto what the true facets leave free at nodes."""
+        facets = self.facets
+        areas = facets.areas(facet_nodes(skeleton.cells.dim, skeleton.degree))
+        return self._freedom(areas, facets.curved, lambda parts: skeleton.total(facets, parts))
 
     def at_pieces(self) -> np.ndarray:
         """The same (pieces, d, d) for constant fields."""
@@ -73,12 +78,14 @@ class Guides:
         across = np.eye(normals.shape[-1]) - products
         return np.where(self._slips[:, None, None, None], products, across)
 
-    def _freedom(self, points: np.ndarray, total: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """``total`` adds values (F, points, w) up over the facets that share each point."""
-        areas, dim = self.facets.areas(points), self.facets.cells.dim
+    def _freedom(
+        self, areas: np.ndarray, curved: np.ndarray, total: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """From normals (F, Q, d) as long as the surface element. ``total`` sums at each point."""
+        dim = self.facets.cells.dim
         sizes = np.linalg.norm(areas, axis=2, keepdims=True)
         held = self._projectors(areas / sizes).reshape(*sizes.shape[:2], dim * dim)
-        curved = np.broadcast_to(self.facets.curved[:, None, None], sizes.shape)
+        curved = np.broadcast_to(curved[:, None, None], sizes.shape)
         sums = total(np.concatenate([held, sizes * held, curved], axis=2))
         freedom = np.tile(np.eye(dim), (*sums.shape[:-1], 1, 1))
         sums = sums[touched := sums.any(axis=-1)]

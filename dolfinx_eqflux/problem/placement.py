@@ -8,12 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import la
+from numpy.typing import ArrayLike
 
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.problem.conditions import Condition, Traction
 
-__all__ = ["Placed", "Reading", "as_conditions", "named_facets", "place"]
+__all__ = ["Placed", "Reading", "as_conditions", "facet_mask", "named_facets", "place"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Reading:
 
 def named_facets(cells: Simplices, conditions: Sequence[Condition] | None) -> np.ndarray:
     """The facets (n, d + 1) that the conditions list. Collective."""
-    masks = [_mask(cells, c) for c in as_conditions(conditions) if c.facets is not None]
+    masks = [_listed(cells, c) for c in as_conditions(conditions) if c.facets is not None]
     return np.any([np.zeros_like(cells.exterior), *masks], axis=0)
 
 
@@ -56,7 +57,7 @@ def place(
     ``facets=None`` takes the facets that are neither listed nor held by a read condition.
     """
     stated = as_conditions(conditions)
-    masks = [None if c.facets is None else _mask(cells, c) for c in stated]
+    masks = [None if c.facets is None else _listed(cells, c) for c in stated]
     uses = sum((mask for mask in masks if mask is not None), np.zeros_like(cells.facets))
     require(
         cells.msh.comm,
@@ -84,21 +85,22 @@ def as_conditions(conditions: Any) -> list[Condition]:
     return list(found)
 
 
-def _mask(cells: Simplices, condition: Condition) -> np.ndarray:
+def facet_mask(cells: Simplices, indices: ArrayLike | None, label: str) -> np.ndarray:
+    """The user's boundary facets as a mask (n, d + 1); errors begin with ``label``. Collective."""
     comm, facet_map = cells.msh.comm, cells.source.topology.index_map(cells.dim - 1)
-    name, facets = type(condition).__name__, np.asarray(condition.facets)
+    facets = np.asarray(indices)
     # A lone number is most likely a tag.
-    indices = facets.ndim > 0 and (facets.size == 0 or facets.dtype.kind in "iu")
-    if not comm.allreduce(indices, op=MPI.LAND):
+    whole = facets.ndim > 0 and (facets.size == 0 or facets.dtype.kind in "iu")
+    if not comm.allreduce(whole, op=MPI.LAND):
         raise TypeError(
-            f"boundary: {name}'s facets must be an array of facet indices, as tags.find(id) or "
+            f"{label}'s facets must be an array of facet indices, as tags.find(id) or "
             "locate_entities_boundary gives."
         )
     facets = facets.ravel().astype(np.int64)
     require(
         comm,
         ((facets >= 0) & (facets < facet_map.size_local + facet_map.num_ghosts)).all(),
-        f"boundary: {name}'s facets are out of range; pass local facet indices of this mesh.",
+        f"{label}'s facets are out of range; pass local facet indices of this mesh.",
     )
     marks = la.vector(facet_map)
     marks.array[facets] = 1.0
@@ -107,7 +109,11 @@ def _mask(cells: Simplices, condition: Condition) -> np.ndarray:
     require(
         comm,
         cells.exterior[mask].all(),
-        f"boundary: {name}'s facets include interior ones; pass boundary facets only, as "
+        f"{label}'s facets include interior ones; pass boundary facets only, as "
         "locate_entities_boundary gives.",
     )
     return mask
+
+
+def _listed(cells: Simplices, condition: Condition) -> np.ndarray:
+    return facet_mask(cells, condition.facets, f"boundary: {type(condition).__name__}")

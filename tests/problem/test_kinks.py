@@ -11,7 +11,10 @@ from shapes import annulus
 
 import dolfinx_eqflux as eqflux
 from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.cells.skeleton import Skeleton
+from dolfinx_eqflux.elements.polynomials import hats
 from dolfinx_eqflux.problem.boundary import Boundary
+from dolfinx_eqflux.problem.walls import slip_freedom
 
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.quick
@@ -56,7 +59,7 @@ def test_no_kink_passes_in_silence(dim, angle):
     boundary = Boundary(Simplices(msh), floor)
     pinned = freedoms(boundary) == 2 * dim - 2
     assert pinned == (angle > 1e-3) == (not boundary.findings)
-    assert any(f.fails for f in boundary.findings) == (1e-6 < angle < 1e-3)
+    assert [bool(f.fails) for f in boundary.findings] == [angle > 1e-6] * (not pinned)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
@@ -64,7 +67,8 @@ def test_a_curved_slip_wall_does_not_pin_the_flow(cell):
     cells = Simplices(annulus(WORLD, cell, 1, 16))
     boundary = Boundary(cells, [eqflux.Slip(None)])
     assert [("curved" in f.note, f.fails is None) for f in boundary.findings] == [(True, False)]
-    x = cells.coordinates
+    skeleton = Skeleton(cells, 1)
+    x = hats(skeleton.points) @ cells.coordinates[skeleton.near]
     around = np.stack([-x[..., 1], x[..., 0], 0 * x[..., 0]][: cells.dim], axis=-1)
-    kept = (boundary.vertex_freedom[cells.local_vertices] @ around[..., None])[..., 0]
+    kept = (slip_freedom(boundary, skeleton) @ around[..., None])[..., 0]
     assert kept == pytest.approx(around, abs=0.05)
