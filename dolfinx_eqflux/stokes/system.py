@@ -23,9 +23,9 @@ from dolfinx_eqflux.stokes.spaces import Spaces
 
 __all__ = ["StokesSystem"]
 
-# By dimension, the most unknowns that are factorised,
-_FACTORISED = {2: 1_000_000, 3: 30_000}
-# and the most if the iteration fails, as it may on very flat cells.
+# By dimension, the most unknowns that are factorised; in 3D the two solvers are then as fast.
+_FACTORISED = {2: 1_000_000, 3: 50_000}
+# The most if the iteration fails, as it may on very flat cells.
 _RESCUED = {2: 2_000_000, 3: 120_000}
 _DIRECT_OPTIONS = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}
 # No iteration takes its residual below this share of the load, in one pass and in two.

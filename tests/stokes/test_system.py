@@ -18,7 +18,6 @@ from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.petsc import Solvers
 from dolfinx_eqflux.problem.boundary import Boundary
-from dolfinx_eqflux.problem.conditions import Pressure
 from dolfinx_eqflux.problem.equation import create_equation
 from dolfinx_eqflux.problem.load import project_load
 from dolfinx_eqflux.problem.walls import WallValues
@@ -87,7 +86,7 @@ def quadratic_flow(dim, n, pair, symmetric=True, varying=True, alpha=3.0):
         )
 
     boundary = [
-        Pressure(p, side(0, 0), parallel=True),
+        eqflux.Pressure(p, side(0, 0), parallel=True),
         eqflux.Slip(side(1, 0)),
         eqflux.Traction(total * ufl.FacetNormal(msh), side(0, 1)),
         eqflux.Dirichlet(u),
@@ -289,3 +288,18 @@ def test_meshes_that_a_pair_cannot_take_are_refused_by_name():
         bare = shuffled_mesh(WORLD, 2, 4, ghost_mode=mesh.GhostMode.none)
         with pytest.raises(ValueError, match="shared_facet"):
             eqflux.solve_stokes(bare, None, nu=1.0, pair="BDM")
+
+
+@pytest.mark.parametrize("options", [None, ITERATE])
+@pytest.mark.parametrize("pair", ["TH", "BDM"])
+def test_two_cells_on_any_number_of_ranks(pair, options):
+    msh = mesh_from_arrays(WORLD, *perturbed_arrays(2, 1))
+    x, y = ufl.SpatialCoordinate(msh)
+    u, p = ufl.as_vector([1 + x, -y]), x + y
+    left, bottom = (
+        mesh.locate_entities_boundary(msh, 1, lambda x, i=i: x[i] < 0.1) for i in range(2)
+    )
+    traction = eqflux.Traction(stress(u, p, 1.0, False) * ufl.FacetNormal(msh), None)
+    boundary = [eqflux.Dirichlet(u, left), eqflux.Slip(bottom), traction]
+    case = Case(msh, u, p, (1, 1), {"nu": 1.0, "boundary": boundary})
+    assert max(case.errors(*case.solve(pair, petsc_options=options))) < 1e-8
