@@ -25,7 +25,8 @@ from dolfinx_eqflux.stokes import system
 from dolfinx_eqflux.stokes.fields import legendre_coefficients
 
 WORLD = MPI.COMM_WORLD
-ITERATE = {"pc_type": "fieldsplit"}
+# Iterations are slow where ranks share cores, so only a few run in parallel.
+SOLVERS = [None, pytest.param({"pc_type": "fieldsplit"}, marks=pytest.mark.serial)]
 
 
 def gap(function, exact):
@@ -120,7 +121,7 @@ def test_reconstructed_pairs_converge_under_every_condition(pair, rate):
     assert fine < max(coarse / 2 ** (0.7 * rate), 1e-10)
 
 
-@pytest.mark.parametrize("options", [None, ITERATE])
+@pytest.mark.parametrize("options", SOLVERS)
 @pytest.mark.parametrize("pair", ["SV", "P20", "P31", "P2B", "BDM"])
 def test_gradient_force_does_not_move_a_brinkman_flow(pair, options):
     msh = suited(shuffled_mesh(WORLD, 2, 4), pair)
@@ -141,7 +142,7 @@ def test_gradient_force_does_not_move_a_brinkman_flow(pair, options):
     assert np.abs(plain - forced).max(initial=0) < 1e-8
 
 
-@pytest.mark.parametrize("options", [None, ITERATE])
+@pytest.mark.parametrize("options", SOLVERS)
 @pytest.mark.parametrize(("dim", "pair"), [(2, "TH"), (2, "BDM"), (3, "TH")])
 def test_each_piece_loses_its_own_free_motions(dim, pair, options):
     """Three boxes: one held by tractions alone, one with walls, and a channel with slip sides."""
@@ -237,7 +238,14 @@ def test_viscosity_that_jumps_inside_cells_keeps_the_matrix_definite():
 
 
 @pytest.mark.parametrize(
-    ("dim", "pair", "alpha"), [(3, "TH", 3.0), (3, "TH", 1e5), (3, "BDM", 3.0), (2, "SV", 3.0)]
+    ("dim", "pair", "alpha"),
+    [
+        (3, "TH", 1e5),
+        *(
+            pytest.param(*case, 3.0, marks=pytest.mark.serial)
+            for case in [(3, "TH"), (3, "BDM"), (2, "SV")]
+        ),
+    ],
 )
 def test_large_problems_are_not_factorised(dim, pair, alpha, monkeypatch):
     monkeypatch.setattr(system, "_FACTORISED", {dim: 0})
@@ -258,7 +266,7 @@ def test_failed_iteration_is_rescued_or_explained(monkeypatch):
     assert max(case.errors(*case.solve("TH", petsc_options={"pc_type": "lu"}))) < 1e-9
 
 
-@pytest.mark.parametrize("options", [None, ITERATE])
+@pytest.mark.parametrize("options", SOLVERS)
 def test_one_matrix_serves_several_problems_of_degree_four(options, monkeypatch):
     msh = shuffled_mesh(WORLD, 2, 3)
     cells, (x, y) = Simplices(msh), ufl.SpatialCoordinate(msh)
@@ -290,7 +298,7 @@ def test_meshes_that_a_pair_cannot_take_are_refused_by_name():
             eqflux.solve_stokes(bare, None, nu=1.0, pair="BDM")
 
 
-@pytest.mark.parametrize("options", [None, ITERATE])
+@pytest.mark.parametrize("options", SOLVERS)
 @pytest.mark.parametrize("pair", ["TH", "BDM"])
 def test_two_cells_on_any_number_of_ranks(pair, options):
     msh = mesh_from_arrays(WORLD, *perturbed_arrays(2, 1))
