@@ -6,12 +6,11 @@ import numpy as np
 
 from dolfinx_eqflux.patches.gradients import CellGradients
 from dolfinx_eqflux.patches.kernels import (
-    BLOCK,
     condense_loads,
     condense_matrices,
     expand_solutions,
 )
-from dolfinx_eqflux.patches.simd import LANES, TILE
+from dolfinx_eqflux.patches.simd import LANES, TILE, packed
 from dolfinx_eqflux.patches.tiles import factorise_tiles, fill_in, hold_directions, solve_tiles
 from dolfinx_eqflux.patches.unknowns import Layout, Unknowns
 
@@ -58,12 +57,11 @@ def member_form(operators: CellGradients, layout: Layout, closed: bool) -> Form:
     components = np.flatnonzero(dofs[0] >= space.num_bubbles).reshape(-1, dim)
     lengths = np.arange(dofs.shape[1]) + 1
     lengths[components] = components[:, -1:] + 1
-    entries = np.nonzero(np.arange(len(lengths)) < lengths[:, None])
-    i, j = (np.pad(index, (0, -len(index) % BLOCK)).reshape(-1, BLOCK) for index in entries)
+    i, j = np.nonzero(np.arange(len(lengths)) < lengths[:, None])
 
     matrices = np.pad(operators.energy_table, (0, 1))
     matrices[-1, -1, :-1] = matrices[-1, :-1, -1] = space.outflow
-    tables = np.ascontiguousarray(matrices[:, dofs[:, i], dofs[:, j]].transpose(1, 2, 0, 3))
+    tables = np.array([packed(matrices[:, own[i], own[j]].T) for own in dofs])
     starts = np.r_[0, np.cumsum(lengths)]
     return Form(np.ascontiguousarray(dofs), private, runs, tables, starts, components[:, 0].copy())
 

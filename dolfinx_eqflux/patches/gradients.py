@@ -6,7 +6,7 @@ so gradients map as J G̃ J⁻¹. Tensors are coefficients in an orthonormal ref
 the root of det J and of the cell's weight, so that their weighted L² norm is Euclidean.
 """
 
-import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +14,16 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_eqflux.cells.jit import kernel
 from dolfinx_eqflux.cells.simplices import adjugates
+from dolfinx_eqflux.patches.maps import map_gradients, map_vectors
+from dolfinx_eqflux.patches.simd import BLOCK, packed
 
 __all__ = ["CellGradients", "GradientTables"]
 
 # Cells are worked on in chunks whose tensors have this many numbers. Those stay in cache, and the
 # arrays in between are never fresh pages from the system.
 _CHUNK = 2**16
+_NO_TABLE = np.empty((0, 0, BLOCK))
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,16 @@ class GradientTables:
     def matrix(self) -> np.ndarray:
         """``gradient`` as (modes d d, dofs)."""
         return self.gradient.reshape(-1, len(self.outflow))
+
+    @cached_property
+    def forward(self) -> np.ndarray:
+        """``matrix``, packed for the kernels."""
+        return packed(self.matrix)
+
+    @cached_property
+    def backward(self) -> np.ndarray:
+        """Its transpose, likewise."""
+        return packed(self.matrix.T)
 
     @cached_property
     def stiffness(self) -> np.ndarray:
@@ -80,14 +92,12 @@ class CellGradients:
         self.weights = np.ones(len(signed)) if weights is None else weights
         self.masses = masses
         self.roots = np.sqrt(self.determinants * self.weights)[:, None, None]
-        self._shape = (0,) * self.dim
 
     def part(self, rows: slice | np.ndarray) -> Self:
         """The operators on some of the cells. On a range, they share this one's arrays."""
-        part = copy.copy(self)
+        part = object.__new__(type(self))
         for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                setattr(part, name, value[rows])
+            setattr(part, name, value[rows] if type(value) is np.ndarray else value)
         return part
 
     def chunks(self) -> Iterator[tuple[slice, Self]]:
@@ -115,18 +125,9 @@ class CellGradients:
         space = self.space
         return space.stiffness if self.masses is None else np.vstack([space.stiffness, space.mass])
 
-    def push(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """Map the reference gradients coefficients @ table to the cells: (n, modes, d, d)."""
-        result = np.empty((len(coefficients), *self.space.gradient.shape[:3]))
-        for rows, part in self.chunks():
-            tensors = result[rows]
-            np.matmul(coefficients[rows], table, out=tensors.reshape(len(tensors), -1))
-            _sandwich(part.jacobians * part.roots, tensors, part.inverses, self._shape)
-        return result
-
     def gradient(self, dofs: np.ndarray) -> np.ndarray:
         """The gradient (n, modes, d, d) of dofs (n, dofs)."""
-        return self.push(self._reference(dofs), self.space.matrix.T)
+        return self._through(dofs, self.space.gradient.shape[:3], self.space.forward, _NO_TABLE)
 
     def values(self, dofs: np.ndarray) -> np.ndarray:
         """The plain coefficients (n, value modes, d) of the field itself."""
@@ -140,28 +141,21 @@ class CellGradients:
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
         """Each cell's matrix of the energy times its dofs (n, dofs)."""
-        result = np.empty_like(dofs)
-        for rows, part in self.chunks():
-            result[rows] = part.test_tensor(part.gradient(dofs[rows]))
-            if part.masses is not None:
-                result[rows] += part.masses[:, None] * part.test_values(part.values(dofs[rows]))
+        result = self._through(dofs, dofs.shape[1:], self.space.forward, self.space.backward)
+        if self.masses is not None:
+            for rows, part in self.chunks():
+                result[rows] += self.masses[rows, None] * part.test_values(part.values(dofs[rows]))
         return result
 
     def boundary_gradient(self, values: np.ndarray) -> np.ndarray:
         """The gradient of the field with these vectors (n, nodes, d) and no bubbles."""
-        mapped = (values @ self.inverses.mT).reshape(len(values), -1)
-        return self.push(mapped, self.space.matrix[:, self.space.num_bubbles :].T)
+        dofs = np.zeros((len(values), len(self.space.outflow)))
+        dofs[:, self.space.num_bubbles :] = values.reshape(len(values), values.shape[1] * self.dim)
+        return self.gradient(dofs)
 
     def test_tensor(self, tensors: np.ndarray) -> np.ndarray:
         """(tensors, G) for each dof: the transpose of ``gradient``."""
-        table = self.space.matrix
-        result = np.empty((len(tensors), 1, table.shape[1]))
-        for rows, part in self.chunks():
-            reference = tensors[rows].copy()
-            left = _transposed(part.jacobians * part.roots)
-            _sandwich(left, reference, _transposed(part.inverses), self._shape)
-            np.matmul(reference.reshape(len(reference), -1), table, out=result[rows, 0])
-        return self._mapped(result, self.inverses)[:, 0]
+        return self._through(tensors, self.space.outflow.shape, _NO_TABLE, self.space.backward)
 
     def outflow(self, cells: np.ndarray) -> np.ndarray:
         """The net flux of each dof out of some cells: (cells, dofs)."""
@@ -172,7 +166,7 @@ class CellGradients:
         """The energy's matrix on some cells: (cells, dofs, dofs)."""
         inverses = self.inverses[cells]
         reference = np.tensordot(self.part(cells).factors, self.energy_table, 1)
-        return self._mapped(_transposed(self._mapped(reference, inverses)), inverses)
+        return self._mapped(self._mapped(reference, inverses).mT, inverses)
 
     def root(self) -> np.ndarray:
         """(n, rows, dofs), whose Gram matrix is the energy's. See ``Orthogonal`` for its use."""
@@ -187,63 +181,29 @@ class CellGradients:
         if self.masses is not None:
             scales = np.sqrt(self.masses * self.determinants)[:, None, None]
             parts.append((self.jacobians * scales)[:, None] @ self.space.values)
-        rows = [part.reshape(len(part), -1, part.shape[-1]) for part in parts]
-        return self._mapped(np.ascontiguousarray(np.hstack(rows)), self.inverses)
+        rows = [
+            part.reshape(len(part), math.prod(part.shape[1:-1]), part.shape[-1]) for part in parts
+        ]
+        return self._mapped(np.hstack(rows), self.inverses)
+
+    def _through(
+        self, source: np.ndarray, shape: tuple[int, ...], forward: np.ndarray, backward: np.ndarray
+    ) -> np.ndarray:
+        """The result (n, *shape) of ``map_gradients``, which checks no shapes itself."""
+        count, width = len(self.jacobians), (forward if len(forward) else backward).shape[1]
+        rows = np.ascontiguousarray(source, dtype=float).reshape(count, width)
+        result = np.empty((count, math.prod(shape)))
+        geometry = tuple(map(np.ascontiguousarray, (self.jacobians, self.inverses, self.roots)))
+        map_gradients(rows, result, forward, backward, self.space.num_bubbles, geometry)
+        return result.reshape(count, *shape)
 
     def _reference(self, dofs: np.ndarray) -> np.ndarray:
-        return self._mapped(dofs[:, None].copy(), _transposed(self.inverses))[:, 0]
+        return self._mapped(dofs[:, None].copy(), self.inverses.mT)[:, 0]
 
     def _mapped(self, dofs: np.ndarray, maps: np.ndarray) -> np.ndarray:
-        _map_vectors(dofs, maps, self.space.num_bubbles, self._shape)
+        dofs = np.ascontiguousarray(dofs)
+        map_vectors(dofs, np.ascontiguousarray(maps), self.space.num_bubbles)
         return dofs
-
-
-@kernel
-def _sandwich(
-    left: np.ndarray, tensors: np.ndarray, right: np.ndarray, shape: tuple[int, ...]
-) -> None:
-    """In place, tensors[c, m] ← left[c] @ tensors[c, m] @ right[c].
-
-    Only the length d of ``shape`` matters: as part of the type, it lets the compiler unroll.
-    """
-    dim = len(shape)
-    flat, half = tensors.reshape(-1), np.empty(dim * dim)
-    for cell in range(tensors.shape[0]):
-        for mode in range(tensors.shape[1]):
-            at = (cell * tensors.shape[1] + mode) * dim * dim
-            for i in range(dim):
-                for j in range(dim):
-                    total = 0.0
-                    for a in range(dim):
-                        total += left[cell, i, a] * flat[np.uint64(at + a * dim + j)]
-                    half[i * dim + j] = total
-            for i in range(dim):
-                for j in range(dim):
-                    total = 0.0
-                    for a in range(dim):
-                        total += half[i * dim + a] * right[cell, a, j]
-                    flat[np.uint64(at + i * dim + j)] = total
-
-
-@kernel
-def _map_vectors(dofs: np.ndarray, maps: np.ndarray, first: int, shape: tuple[int, ...]) -> None:
-    """In place, w ← w @ maps[c] for each vector w in dofs[c, row, first:]; d = len(shape)."""
-    dim = len(shape)
-    w = np.empty(dim)
-    for cell in range(dofs.shape[0]):
-        for row in range(dofs.shape[1]):
-            for at in range(first, dofs.shape[2], dim):
-                for a in range(dim):
-                    w[a] = dofs[cell, row, np.uint64(at + a)]
-                for b in range(dim):
-                    total = 0.0
-                    for a in range(dim):
-                        total += w[a] * maps[cell, a, b]
-                    dofs[cell, row, np.uint64(at + b)] = total
-
-
-def _transposed(matrices: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(matrices.transpose(0, 2, 1))
 
 
 def _pairs(dim: int) -> np.ndarray:

@@ -10,12 +10,18 @@ A group's factor is L of LDLᵀ in its first p columns, by rows, with D⁻¹ on 
 import numpy as np
 
 from dolfinx_eqflux.cells.jit import inline, kernel
-from dolfinx_eqflux.patches.simd import LANES, TILE, lanes, number, store
+from dolfinx_eqflux.patches.simd import (
+    BLOCK,
+    LANES,
+    TILE,
+    lanes,
+    map_vector,
+    multiply,
+    number,
+    store,
+)
 
-__all__ = ["BLOCK", "condense_loads", "condense_matrices", "expand_solutions"]
-
-# This many entries of a matrix are summed at once.
-BLOCK = 4
+__all__ = ["condense_loads", "condense_matrices", "expand_solutions"]
 
 
 @inline
@@ -64,28 +70,16 @@ def condense_matrices(
             for t in range(dim * dim):
                 store(maps, t * LANES + lane, number(inverses, cell * dim * dim + t))
 
-        for block in range(tables.shape[1]):
-            at = (corner * tables.shape[1] + block) * terms * BLOCK
-            a = b = c = d = lanes(weights, 0) * 0.0
-            for t in range(terms):
-                weight = lanes(weights, t)
-                a += weight * number(tables, at + t * BLOCK)
-                b += weight * number(tables, at + t * BLOCK + 1)
-                c += weight * number(tables, at + t * BLOCK + 2)
-                d += weight * number(tables, at + t * BLOCK + 3)
-            store(work, block * BLOCK, a)
-            store(work, block * BLOCK + 1, b)
-            store(work, block * BLOCK + 2, c)
-            store(work, block * BLOCK + 3, d)
+        multiply(tables, corner * tables.shape[1], tables.shape[1], terms, weights, work)
 
         # From reference vectors to Cartesian ones, along the rows and then down the columns.
         for i in range(size):
             for v in range(len(vectors)):
                 if vectors[v] <= i:
-                    _map(work, starts[i] + vectors[v], 1, maps, dim)
+                    map_vector(work, starts[i] + vectors[v], 1, maps, 0, dim)
         for v in range(len(vectors)):
             for j in range(vectors[v] + dim):
-                _map(work, starts[vectors[v]] + j, vectors[v] + dim, maps, dim)
+                map_vector(work, starts[vectors[v]] + j, vectors[v] + dim, maps, 0, dim)
         for i in range(size):
             store(diagonal, i, lanes(work, starts[i] + i))
 
@@ -96,20 +90,6 @@ def condense_matrices(
                 worst = min(worst, ratio) if ratio > 0 else 0.0
         _scatter(work, diagonal, starts, runs, groups, group, slots, system)
     return worst
-
-
-@inline
-def _map(work: np.ndarray, at: int, step: int, maps: np.ndarray, dim: int) -> None:
-    """w ← w @ maps, for the vector w at ``at``, ``at + step`` and so on."""
-    x, y = lanes(work, at), lanes(work, at + step)
-    if dim == 2:
-        store(work, at, x * lanes(maps, 0) + y * lanes(maps, 2))
-        store(work, at + step, x * lanes(maps, 1) + y * lanes(maps, 3))
-    else:
-        z = lanes(work, at + 2 * step)
-        for b in range(3):
-            mapped = x * lanes(maps, b) + y * lanes(maps, 3 + b) + z * lanes(maps, 6 + b)
-            store(work, at + b * step, mapped)
 
 
 @inline

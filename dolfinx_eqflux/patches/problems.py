@@ -65,6 +65,7 @@ class PatchProblems:
         freedom = None if freedom is None else forward(freedom)
         unknowns = find_unknowns(patches, local, orders, entities, freedom, floating)
 
+        self._budget = patches.store.budget(len(space.outflow))
         kinds = [closed for closed in (False, True) if (unknowns.closed == closed).any()]
         forms = {closed: member_form(local, unknowns.layout, closed) for closed in kinds}
         coefficients = np.ascontiguousarray(np.column_stack([local.factors, local.determinants]))
@@ -87,7 +88,7 @@ class PatchProblems:
         if choice != "petsc" and not self._patches.store.holds(self):
             self._share_memory()
         scratch = np.empty(max((batch.size for batch in self._batches), default=0))
-        failure, room = "", self._patches.store.budget // _RECOVERY_PARTS
+        failure, room = "", self._budget // _RECOVERY_PARTS
         try:
             for batch in self._batches:
                 batch.add_solutions(loads, fluxes, sums, scratch)
@@ -109,6 +110,11 @@ class PatchProblems:
         local = max((batch.error for batch in self._batches), default=0.0)
         return float(self._patches.halo.comm.allreduce(local, op=MPI.MAX))
 
+    def release(self) -> None:
+        """Give up the kept factors. The store calls this when it needs their memory."""
+        for batch in self._batches:
+            batch.keep_in(None)
+
     def _check(self, failure: str) -> None:
         """Raise on all ranks if the solver that the user chose has failed on any."""
         failure = self._patches.halo.comm.allreduce(failure, op=MPI.MAX)
@@ -122,11 +128,11 @@ class PatchProblems:
     def _share_memory(self) -> None:
         """Give batches room for their factors, in single precision if that keeps more of them."""
         store, sizes = self._patches.store, np.array([batch.size for batch in self._batches], int)
-        widths = np.where(8 * np.cumsum(sizes) <= store.budget, 8, 0)
+        widths = np.where(8 * np.cumsum(sizes) <= self._budget, 8, 0)
         if not widths.all() and self._batches[0].pays_to_refine:
-            widths = np.where(4 * np.cumsum(sizes) <= store.budget, 4, 0)
-            widths[4 * (np.cumsum(sizes) + sizes.sum()) <= store.budget] = 8
+            widths = np.where(4 * np.cumsum(sizes) <= self._budget, 4, 0)
+            widths[4 * (np.cumsum(sizes) + sizes.sum()) <= self._budget] = 8
         ends = np.r_[0, np.cumsum(widths * sizes)]
-        block = store.lend(self, int(ends[-1]))
+        block = store.lend(self, int(ends[-1]), self._budget)
         for batch, width, start, end in zip(self._batches, widths, ends, ends[1:], strict=False):
             batch.keep_in(block[start:end].view(f"f{width}") if width else None)

@@ -9,12 +9,29 @@ import operator
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-__all__ = ["LANES", "TILE", "lanes", "number", "row", "store", "total"]
+from dolfinx_eqflux.cells.jit import inline
+
+__all__ = [
+    "BLOCK",
+    "LANES",
+    "TILE",
+    "lanes",
+    "map_vector",
+    "multiply",
+    "number",
+    "packed",
+    "row",
+    "store",
+    "total",
+]
 
 LANES, TILE = 8, 6
+# This many sums of vectors fill the processor's registers.
+BLOCK = 4
 
 _WORD = ir.IntType(32)
 
@@ -107,3 +124,44 @@ def _define(operation: Any, instruction: str) -> None:
 for _name in ("add", "sub", "mul", "truediv"):
     for _prefix in ("", "i"):
         _define(getattr(operator, _prefix + _name), "f" + _name.removeprefix("true"))
+
+
+def packed(matrix: np.ndarray) -> np.ndarray:
+    """A matrix in blocks of four rows, padded with zeros: (blocks, columns, 4)."""
+    rows = np.zeros((len(matrix) + -len(matrix) % BLOCK, matrix.shape[1]))
+    rows[: len(matrix)] = matrix
+    return np.ascontiguousarray(rows.reshape(-1, BLOCK, matrix.shape[1]).mT)
+
+
+@inline
+def multiply(
+    table: np.ndarray, first: int, blocks: int, columns: int, x: np.ndarray, result: np.ndarray
+) -> None:
+    """In each lane, result ← Ax, where A is some blocks of a packed table from ``first`` on."""
+    for block in range(blocks):
+        at = (first + block) * columns * BLOCK
+        a = b = c = d = lanes(x, 0) * 0.0
+        for j in range(columns):
+            entry = lanes(x, j)
+            a += entry * number(table, at + j * BLOCK)
+            b += entry * number(table, at + j * BLOCK + 1)
+            c += entry * number(table, at + j * BLOCK + 2)
+            d += entry * number(table, at + j * BLOCK + 3)
+        store(result, block * BLOCK, a)
+        store(result, block * BLOCK + 1, b)
+        store(result, block * BLOCK + 2, c)
+        store(result, block * BLOCK + 3, d)
+
+
+@inline
+def map_vector(work: np.ndarray, at: int, step: int, maps: np.ndarray, m: int, dim: int) -> None:
+    """In each lane, w ← wM, for w = work[at::step] and the d×d matrix M from maps[m] on."""
+    x, y = lanes(work, at), lanes(work, at + step)
+    if dim == 2:
+        store(work, at, x * lanes(maps, m) + y * lanes(maps, m + 2))
+        store(work, at + step, x * lanes(maps, m + 1) + y * lanes(maps, m + 3))
+    else:
+        z = lanes(work, at + 2 * step)
+        for b in range(3):
+            part = x * lanes(maps, m + b) + y * lanes(maps, m + 3 + b)
+            store(work, at + b * step, part + z * lanes(maps, m + 6 + b))

@@ -1,51 +1,69 @@
 """The memory in which factors are kept between solves, and how much of it there may be."""
 
 import os
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-__all__ = ["FactorStore", "factor_budget"]
+__all__ = ["FactorStore"]
 
 # By dimension, the bytes for each cell: about two thirds of what a direct Stokes solve needs on a
-# small mesh. Any mesh may take the least.
-_BYTES_PER_CELL, _LEAST = {2: 9_000, 3: 58_000}, 2**28
+# small mesh. They grow with the square of a cell's dofs beyond those of the usual order.
+_BYTES_PER_CELL, _USUAL_DOFS = {2: 9_000, 3: 58_000}, {2: 21, 3: 75}
+# Any mesh may take this many.
+_LEAST = 2**28
 # The factors give way to the rest of the estimate, as both together near this size on a rank.
 _CEILING, _OTHER_BYTES_PER_CELL = 7 * 2**29, {2: 3_400, 3: 15_000}
 # The most of the machine's memory that the factors of all of its ranks take.
 _MACHINE_SHARE = 0.2
+_CACHE_LINE = 64
 
 
-def factor_budget(num_cells: int, dim: int, ranks: int) -> int:
-    """The bytes that a rank with this many cells may spend on factors."""
-    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    room = _CEILING - num_cells * _OTHER_BYTES_PER_CELL[dim]
-    wanted = max(_LEAST, min(num_cells * _BYTES_PER_CELL[dim], room))
-    return min(wanted, int(_MACHINE_SHARE * machine) // min(ranks, os.cpu_count() or 1))
+class Borrower(Protocol):
+    """What keeps factors in a store."""
+
+    def release(self) -> None:
+        """Stop using the memory that was lent."""
 
 
 class FactorStore:
-    """One block of memory, lent out in parts. A borrower that finds no room displaces the others.
+    """Memory that is lent within a budget. A borrower that finds no room displaces the others.
 
-    Only the pages that are written to count as memory, and each is fetched from the system once.
+    Fresh pages cost about as much as the factors in them, so a block that is free is lent again.
     """
 
-    def __init__(self, budget: int) -> None:
-        self.budget, self._block = budget, np.empty(0, np.uint8)
-        self._ends: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+    def __init__(self, num_cells: int, dim: int, ranks: int) -> None:
+        self._num_cells, self._dim, self._ranks = num_cells, dim, ranks
+        self._blocks: list[np.ndarray] = []
+        self._lent: WeakKeyDictionary[Borrower, np.ndarray] = WeakKeyDictionary()
 
-    def holds(self, borrower: object) -> bool:
-        """Whether the borrower's part is still its own."""
-        return borrower in self._ends
+    def budget(self, num_dofs: int) -> int:
+        """The bytes for all factors on this rank, if a cell has this many dofs."""
+        dim, machine = self._dim, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        each = _BYTES_PER_CELL[dim] * max(1.0, num_dofs / _USUAL_DOFS[dim]) ** 2
+        room = _CEILING - self._num_cells * _OTHER_BYTES_PER_CELL[dim]
+        share = _MACHINE_SHARE * machine / min(self._ranks, os.cpu_count() or 1)
+        return int(min(max(_LEAST, min(self._num_cells * each, room)), share))
 
-    def lend(self, borrower: object, size: int) -> np.ndarray:
-        """``size`` bytes, at most the budget, until the borrower is deleted or displaced."""
-        if not len(self._block):
-            block = np.empty(self.budget + 64, np.uint8)
-            self._block = block[-block.ctypes.data % 64 :]  # Vectors then fill cache lines.
-        start = max(self._ends.values(), default=0)
-        if start + size > self.budget:
-            self._ends.clear()
-            start = 0
-        self._ends[borrower] = start + size
-        return self._block[start : start + size]
+    def holds(self, borrower: Borrower) -> bool:
+        """Whether the borrower has its block."""
+        return borrower in self._lent
+
+    def lend(self, borrower: Borrower, size: int, budget: int) -> np.ndarray:
+        """``size`` bytes, until the borrower is deleted or displaced."""
+        if sum(map(len, self._lent.values())) + size > budget:
+            for other in self._lent:
+                other.release()
+            self._lent.clear()
+        busy = list(self._lent.values())
+        free = [b for b in self._blocks if len(b) >= size and not any(b is own for own in busy)]
+        self._blocks = busy
+        if free:
+            block = min(free, key=len)
+        else:
+            block = np.empty(size + _CACHE_LINE, np.uint8)
+            block = block[-block.ctypes.data % _CACHE_LINE :][:size]
+        self._lent[borrower] = block
+        self._blocks.append(block)
+        return block[:size]

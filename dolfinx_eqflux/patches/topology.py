@@ -8,7 +8,7 @@ from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.compat import sharing_ranks
 from dolfinx_eqflux.patches.halo import Halo
 from dolfinx_eqflux.patches.numbering import number_entities
-from dolfinx_eqflux.patches.store import FactorStore, factor_budget
+from dolfinx_eqflux.patches.store import FactorStore
 
 __all__ = ["Patches", "build_patches", "facet_masks"]
 
@@ -101,5 +101,5 @@ def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
         members // width,
         members % width,
         np.zeros(num_vertices, dtype=bool),
-        FactorStore(factor_budget(len(vertices), cells.dim, comm.size)),
+        FactorStore(len(vertices), cells.dim, comm.size),
     ).with_walls(walls)

@@ -1,5 +1,9 @@
 """Patch problems against dense algebra, on any cells, by each solver and with any memory."""
 
+import os
+import subprocess
+import sys
+
 from mpi4py import MPI
 
 import numpy as np
@@ -127,10 +131,20 @@ def test_any_memory_budget_gives_the_same(dim, n, share, monkeypatch):
     case, calls, factorise = Case("stress", dim, n, 2, "nwo"), [], Cholesky.factorise
     monkeypatch.setattr(Cholesky, "factorise", lambda *a: calls.append(a) or factorise(*a))
     solver, other, loads = case.problems(), case.problems(), case.loads()
-    case.patches.store.budget = int(share * 8 * sum(batch.size for batch in solver._batches))
+    solver._budget = other._budget = int(share * 8 * sum(batch.size for batch in solver._batches))
     first, batches = solver.solve(loads), len(calls)
     assert case.distance(solver.solve(loads), first) < 1e-11
     again = len(calls) - batches
     assert again == 0 if share > (0.9, 0.5)[dim - 2] else (again < batches) == (share > 0)
     other.solve(2 * loads)  # It takes the memory.
     assert case.distance(solver.solve(loads), first) < 1e-11
+
+
+@pytest.mark.serial
+def test_kernels_compile_where_no_cache_is_writable():
+    """With no place that numba may look in, it behaves as if none were writable."""
+    code = "import numpy as np, dolfinx_eqflux.patches.sweeps as s; a = np.ones(2)\n"
+    code += "s.add_multiple(a, 2.0, np.ones(2)); print(a, s.add_multiple.stats.cache_path)"
+    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert printed.strip() == "[3. 3.] None"
