@@ -17,8 +17,8 @@ from dolfinx_eqflux.problem.load import project_load
 from dolfinx_eqflux.problem.motions import balance_load
 from dolfinx_eqflux.problem.walls import WallValues
 from dolfinx_eqflux.runtime import phase, public_call
-from dolfinx_eqflux.stokes.fields import on_source
 from dolfinx_eqflux.stokes.pairs import create_pair
+from dolfinx_eqflux.stokes.source import on_source
 from dolfinx_eqflux.stokes.system import StokesSystem
 
 __all__ = ["solve_stokes"]

@@ -58,8 +58,6 @@ class StokesSystem:
         self._forms = Forms(self._spaces, boundary, equation)
         self._constraints = Constraints(self._spaces, boundary)
         self._null = NullSpace(self._spaces, self._forms, boundary, equation)
-        self._given = fem.Function(self._spaces.mixed)
-        self._walls = fem.dirichletbc(self._given, self._constraints.fixed)
 
         size, options = self._spaces.mixed.dofmap.index_map.size_global, solvers.chosen()
         by_size = _DIRECT_OPTIONS.isdisjoint(options)
@@ -78,7 +76,11 @@ class StokesSystem:
         self._inverse = None
 
     def solve(
-        self, load: Load, walls: WallValues | None = None, tolerance: float = 1e-10
+        self,
+        load: Load,
+        walls: WallValues | None = None,
+        tolerance: float = 1e-10,
+        guided: np.ndarray | None = None,
     ) -> tuple[fem.Function, fem.Function]:
         """The velocity and the pressure, orthogonal in L² to what the conditions leave free.
 
@@ -87,22 +89,30 @@ class StokesSystem:
                 the free motions is dropped.
             walls: The Dirichlet data of a ``Boundary`` with the same walls, or ``None`` for zero.
             tolerance: About the relative error that an iteration leaves in the velocity.
+            guided: For a continuous pair, the Legendre coefficients (n, modes, d), at its degree,
+                of a continuous field. It gives the directions that slip and parallel facets hold.
         """
         spaces, boundary, pair = self._spaces, self._boundary, self._pair
-        given, self._given.x.array[:] = None, 0.0
+        fixed, lifting = self._constraints.fixed, fem.Function(spaces.mixed)
+        given, values = None, lifting.x.array
+        if guided is not None:
+            field = spaces.interpolate(guided, pair.degree)
+            field[fixed] = 0.0
+            owned = field[: spaces.owned]
+            values[: spaces.owned] = owned - self._constraints.free_part(owned)
+            lifting.x.scatter_forward()
         if walls is not None:
             given, degree = wall_velocity(walls, spaces)
-            fixed = self._constraints.fixed
-            self._given.x.array[fixed] = spaces.interpolate(given, degree)[fixed]
+            values[fixed] = spaces.interpolate(given, degree)[fixed]
         force, traction = cell_force(boundary, load, pair), cell_traction(boundary, load, pair)
         vector = self._forms.load(force, traction=traction, given=given)
-        if walls is not None:
-            fem.apply_lifting(vector.array, [self._forms.bilinear], [[self._walls]])
+        known = fem.dirichletbc(lifting, np.flatnonzero(values).astype(np.int32))
+        fem.apply_lifting(vector.array, [self._forms.bilinear], [[known]])
         vector.scatter_reverse(la.InsertMode.add)
         right = self._constraints.free_part(self._null.balanced(vector.array[: spaces.owned]))
 
         solution = self._constraints.free_part(self._solve(right, tolerance))
-        solution = self._null.centred(solution + self._given.x.array[: spaces.owned])
+        solution = self._null.centred(solution + values[: spaces.owned])
         solution[spaces.pressure.owned] *= self._equation.nu / spaces.scale
         return spaces.velocity.function(solution, "u"), spaces.pressure.function(solution, "p")
 
@@ -135,7 +145,8 @@ class StokesSystem:
         return solution
 
     def _invert(self) -> Callable[..., np.ndarray]:
-        matrix = assemble_matrix(self._forms.bilinear, bcs=[self._walls])
+        walls = fem.dirichletbc(fem.Function(self._spaces.mixed), self._constraints.fixed)
+        matrix = assemble_matrix(self._forms.bilinear, bcs=[walls])
         matrix.assemble(matrix.AssemblyType.FLUSH)
         self._null.pin(matrix)
         matrix.assemble()

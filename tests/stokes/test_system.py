@@ -22,7 +22,6 @@ from dolfinx_eqflux.problem.equation import create_equation
 from dolfinx_eqflux.problem.load import project_load
 from dolfinx_eqflux.problem.walls import WallValues
 from dolfinx_eqflux.stokes import system
-from dolfinx_eqflux.stokes.fields import legendre_coefficients
 
 WORLD = MPI.COMM_WORLD
 # Iterations are slow where ranks share cores, so only a few run in parallel.
@@ -282,8 +281,25 @@ def test_one_matrix_serves_several_problems_of_degree_four(options, monkeypatch)
             u_h, p_h = stokes.solve(load, WallValues(boundary, load.force, 0.0, None), 1e-11)
             for found, exact, degree in ((u_h, u, 4), (p_h, p, 3)):
                 expected = project(cells, exact, degree, 8)
-                np.testing.assert_allclose(legendre_coefficients(cells, found), expected, atol=1e-7)
+                np.testing.assert_allclose(project(cells, found, degree, 8), expected, atol=1e-7)
     assert len(matrices) == 1
+
+
+def test_slip_facets_can_take_a_normal_velocity():
+    """A squeeze between a frictionless floor and lid, with a wall on the left."""
+    msh = shuffled_mesh(WORLD, 2, 3)
+    cells, (x, y) = Simplices(msh), ufl.SpatialCoordinate(msh)
+    left, right = (
+        mesh.locate_entities_boundary(msh, 1, lambda x, end=end: np.isclose(x[0], end))
+        for end in (0, 1)
+    )
+    u, equation = ufl.as_vector([-(x**2), 2 * x * y]), create_equation(cells, 1.0)
+    traction = eqflux.Traction(ufl.grad(u) * ufl.FacetNormal(msh), right)
+    boundary = Boundary(cells, [eqflux.Dirichlet(None, left), traction, eqflux.Slip(None)])
+    load = project_load(boundary, -ufl.div(ufl.grad(u)), equation, 2, None)
+    with system.StokesSystem(boundary, equation, Solvers()) as stokes:
+        u_h, _ = stokes.solve(load, guided=project(cells, u + ufl.as_vector([y, 0]), 2, 4))
+    assert gap(u_h, values(u)) < 1e-12
 
 
 def test_meshes_that_a_pair_cannot_take_are_refused_by_name():
