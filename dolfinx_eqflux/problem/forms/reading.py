@@ -1,6 +1,5 @@
 """From the user's forms to the arguments of ``estimate_error``."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +22,7 @@ from dolfinx_eqflux.problem.forms.subdomains import measure_name
 from dolfinx_eqflux.problem.forms.tractions import Stretch, read_tractions, stretches
 from dolfinx_eqflux.problem.forms.unknowns import Unknowns
 from dolfinx_eqflux.problem.forms.volume import Volume
+from dolfinx_eqflux.problem.placement import as_conditions
 
 __all__ = ["Reading", "read_forms"]
 
@@ -59,7 +59,7 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     blocks, unknowns, symbols = blocks_of(equation), Unknowns(w), Symbols()
     terms = expand(blocks, unknowns, symbols)
     flow = find_flow(terms, unknowns, symbols)
-    bcs, stated = bcs_of_flow(flow, bcs), _stated_conditions(options.get("boundary"))
+    bcs, stated = bcs_of_flow(flow, bcs), as_conditions(options.get("boundary"))
     in_cells, on_boundary, between_cells = _by_measure(flow, terms)
     volume = Volume(flow, in_cells)
     density, advection = _convection(flow, volume)
@@ -100,16 +100,6 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     prestress = _prestress(flow, rough, arguments.get("symmetric", False))
     u_h, p_h = flow.velocity.function, flow.pressure.function
     return Reading(u_h, p_h, arguments, tuple(findings), prestress)
-
-
-def _stated_conditions(boundary: Any) -> list[Condition]:
-    found = [boundary] if isinstance(boundary, Condition) else [] if boundary is None else boundary
-    if not isinstance(found, Iterable) or not all(isinstance(c, Condition) for c in found):
-        raise TypeError(
-            "boundary must be a sequence of Dirichlet, Traction, Pressure and Slip conditions. "
-            "Pass DOLFINx's DirichletBCs as bcs."
-        )
-    return list(found)
 
 
 def _by_measure(flow: Flow, terms: list[Term]) -> list[list[Term]]:

@@ -112,7 +112,9 @@ def test_crank_nicolson_step_against_a_finer_mesh():
     u_h = fem.Function(fine.V)
     u_h.interpolate_nonmatching(coarse.w.sub(0).collapse(), cells, where)
     e = u_h - ufl.split(fine.w)[0]
-    gap = fem.assemble_scalar(fem.form((2 * inner(eps(e), eps(e)) + 20 * dot(e, e)) * ufl.dx)) ** 0.5
+    gap = (
+        fem.assemble_scalar(fem.form((2 * inner(eps(e), eps(e)) + 20 * dot(e, e)) * ufl.dx)) ** 0.5
+    )
     assert estimate.guaranteed and estimate.consistent
     assert gap <= estimate.bound <= 1.5 * gap and reference.bound < gap
 
