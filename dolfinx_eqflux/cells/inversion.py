@@ -1,11 +1,10 @@
 """Newton's method for the inverse of the maps of quadrilaterals and hexahedra."""
 
-import itertools
-
 import numpy as np
 
 from dolfinx_eqflux.cells.jit import inline, kernel
 from dolfinx_eqflux.cells.maps import CellMaps
+from dolfinx_eqflux.cells.monomials import horner_2d, horner_3d, monomials
 
 __all__ = ["InverseMaps"]
 
@@ -20,14 +19,8 @@ class InverseMaps:
     """The maps as polynomials in ξ - 1/2, measured from each cell's first vertex."""
 
     def __init__(self, maps: CellMaps) -> None:
-        (count, _, dim), size = maps.nodes.shape, maps.element.embedded_superdegree + 1
-        powers = np.array(list(itertools.product(range(size), repeat=dim)))
-        points = powers / (size - 1)
-        monomials = ((points[:, None] - 0.5) ** powers).prod(axis=2)
-        table = np.linalg.solve(monomials, maps.element.tabulate(0, points)[0, :, :, 0])
         self.origins = maps.nodes[:, :1]
-        coefficients = np.ascontiguousarray((table @ (maps.nodes - self.origins)).mT)
-        self._coefficients = coefficients.reshape(count, dim, *[size] * dim)
+        self._coefficients = monomials(maps.element, (maps.nodes - self.origins).mT)
 
     def __call__(self, cells: np.ndarray, offsets: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """The reference points (m, Q, d) of ``origins + offsets``; NaN where none is found."""
@@ -46,8 +39,8 @@ def _invert_quadrilaterals(maps: np.ndarray, targets: np.ndarray, points: np.nda
             x, y = points[m, q, 0], points[m, q, 1]
             points[m, q, 0] = np.nan
             for step in range(_STEPS):
-                u, ux, uy = _horner_2d(first, x, y)
-                v, vx, vy = _horner_2d(second, x, y)
+                u, ux, uy = horner_2d(first, x, y)
+                v, vx, vy = horner_2d(second, x, y)
                 u, v, scale = u - targets[m, q, 0], v - targets[m, q, 1], 1 / (ux * vy - uy * vx)
                 dx, dy = (vy * u - uy * v) * scale, (ux * v - vx * u) * scale
                 x, y = x - dx, y - dy
@@ -67,9 +60,9 @@ def _invert_hexahedra(maps: np.ndarray, targets: np.ndarray, points: np.ndarray)
             x, y, z = points[m, q, 0], points[m, q, 1], points[m, q, 2]
             points[m, q, 0] = np.nan
             for step in range(_STEPS):
-                u, ux, uy, uz = _horner_3d(first, x, y, z)
-                v, vx, vy, vz = _horner_3d(second, x, y, z)
-                w, wx, wy, wz = _horner_3d(third, x, y, z)
+                u, ux, uy, uz = horner_3d(first, x, y, z)
+                v, vx, vy, vz = horner_3d(second, x, y, z)
+                w, wx, wy, wz = horner_3d(third, x, y, z)
                 u, v, w = u - targets[m, q, 0], v - targets[m, q, 1], w - targets[m, q, 2]
                 scale = 1 / _determinant(ux, vx, wx, uy, vy, wy, uz, vz, wz)
                 dx = _determinant(u, v, w, uy, vy, wy, uz, vz, wz) * scale
@@ -93,34 +86,3 @@ def _determinant(
     a: float, b: float, c: float, d: float, e: float, f: float, g: float, h: float, i: float
 ) -> float:
     return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
-
-
-@inline
-def _horner_2d(c: np.ndarray, x: float, y: float) -> tuple[float, float, float]:
-    """Σ c[i, j] x^i y^j, and its derivatives."""
-    if len(c) == 2:
-        slope = c[1, 0] + c[1, 1] * y
-        return c[0, 0] + c[0, 1] * y + slope * x, slope, c[0, 1] + c[1, 1] * x
-    value = by_x = by_y = 0.0
-    for i in range(len(c) - 1, -1, -1):
-        row = row_by_y = 0.0
-        for j in range(len(c) - 1, -1, -1):
-            row, row_by_y = row * y + c[i, j], row_by_y * y + row
-        value, by_x, by_y = value * x + row, by_x * x + value, by_y * x + row_by_y
-    return value, by_x, by_y
-
-
-@inline
-def _horner_3d(c: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float, float]:
-    """Σ c[i, j, k] x^i y^j z^k, and its derivatives."""
-    if len(c) == 2:
-        xy, y_only = c[1, 1, 0] + c[1, 1, 1] * z, c[0, 1, 0] + c[0, 1, 1] * z
-        slope = c[1, 0, 0] + c[1, 0, 1] * z + xy * y
-        rise = c[0, 0, 1] + c[0, 1, 1] * y + (c[1, 0, 1] + c[1, 1, 1] * y) * x
-        return c[0, 0, 0] + c[0, 0, 1] * z + y_only * y + slope * x, slope, y_only + xy * x, rise
-    value = by_x = by_y = by_z = 0.0
-    for i in range(len(c) - 1, -1, -1):
-        layer, layer_by_y, layer_by_z = _horner_2d(c[i], y, z)
-        value, by_x = value * x + layer, by_x * x + value
-        by_y, by_z = by_y * x + layer_by_y, by_z * x + layer_by_z
-    return value, by_x, by_y, by_z

@@ -17,6 +17,7 @@ from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.folds import orientations
 from dolfinx_eqflux.cells.geometry import check_mesh
 from dolfinx_eqflux.cells.maps import coordinate_element, lagrange
+from dolfinx_eqflux.cells.monomials import box_values, monomials
 from dolfinx_eqflux.cells.pieces import components
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.cells.skeleton import Skeleton
@@ -215,6 +216,16 @@ def test_the_proof_agrees_with_dense_sampling(cell, degree):
     assert (least[signs != 0] > 0).all() and (signs[least > 0.05] == 1).all()
     assert 0 < signs.sum() < len(signs)
     assert np.array_equal(orientations(element, nodes[..., ::-1]), -signs)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", [QUAD, HEX])
+@pytest.mark.parametrize(("family", "degree"), [("P", 1), ("P", 4), ("RT", 2), ("serendipity", 3)])
+def test_horners_rule_agrees_with_basix(cell, family, degree):
+    element, rng = basix.ufl.element(family, cell, degree).basix_element, np.random.default_rng(0)
+    dofs, points = rng.normal(size=(1, element.dim)), rng.random((1, 9, shapes.DIMENSION[cell]))
+    expected = element.tabulate(1, points[0])[..., -1] @ dofs[0]
+    assert np.allclose(box_values(monomials(element, dofs, -1), points)[:, 0], expected, 0, 1e-11)
 
 
 def one_cell(cell, points, degree=1):
