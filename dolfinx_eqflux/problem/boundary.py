@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
@@ -143,16 +144,18 @@ class Boundary:
         straight = guided.mask.copy()
         straight[guided.mask] = ~guided.curved
         if angle and (moved := flatten(Facets(cells, straight))) is not None:
-            shift = np.abs(moved.coordinates - cells.coordinates).max(initial=0.0)
+            shift = float(np.abs(moved.coordinates - cells.coordinates).max(initial=0.0))
+            shift = cells.msh.comm.allreduce(shift, op=MPI.MAX)
             self._sort_facets(moved)
-            self.round_off = max(self.round_off, 4 * single_precision(cells) / cells.extent)
             angle, where = self.guides.ignored_kink(self.floating)
-            note = (
-                "Slip or parallel facets that are flat to single precision were taken for flat. "
-                "The bound is for the domain whose vertices are moved onto their planes, by "
-                f"{cells.msh.comm.allreduce(float(shift), op=MPI.MAX):.1e} at most."
-            )
-            findings.append(Finding(note))
+            if shift > tolerances.DISTANCE_ROUND_OFF * np.abs(cells.box).max():
+                self.round_off = max(self.round_off, 4 * single_precision(cells) / cells.extent)
+                note = (
+                    "Slip or parallel facets that are flat to single precision were taken for "
+                    "flat. The bound is for the domain whose vertices are moved onto their "
+                    f"planes, by {shift:.1e} at most."
+                )
+                findings.append(Finding(note))
         if angle:
             note = (
                 f"Slip or parallel facets meet at an angle of about {angle:.1e} near {where}. The "

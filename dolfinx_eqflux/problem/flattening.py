@@ -13,9 +13,8 @@ __all__ = ["facet_widths", "flatten", "single_precision"]
 
 # Rounding to single precision leaves a vertex within this share of its coordinates from a plane.
 _SINGLE = 2.0**-22
-# Where planes meet, a vertex may have to move this many times as far. A move by this share of
-# that distance is round-off in double precision.
-_FARTHEST, _NEGLIGIBLE = 16, 2.0**-29
+# Where planes meet, a vertex may have to move this many times as far.
+_FARTHEST = 16
 # No cell's volume may change by more than this share.
 _STRAIN = 1e-2
 # So many of the widest sides are made parallel or perpendicular where they nearly are.
@@ -50,6 +49,8 @@ def flatten(facets: Facets) -> Simplices | None:
     normals = _aligned(fitted, reach * radii ** (cells.dim - 2) / totals)
 
     heights = (arms @ normals[sides.labels, :, None])[..., 0]
+    # Planes that meet at a small angle would magnify round-off.
+    heights *= np.abs(heights) > 4 * np.finfo(float).eps * np.abs(cells.box).max()
     flat = sides.all(np.abs(heights).max(axis=1) <= 2 * reach)
     # A lone facet is flat wherever its vertices go.
     flat &= ((sides.sums(np.ones(len(facets))) > 1) | (normals != fitted).any(axis=1))[sides.labels]
@@ -64,7 +65,7 @@ def flatten(facets: Facets) -> Simplices | None:
     np.add.at(pulls, index, -planes * sides.gather(heights[flat].reshape(-1, 1)))
     moves = (np.linalg.pinv(products, 1e-10, hermitian=True) @ pulls[..., None])[..., 0]
 
-    if not _NEGLIGIBLE * reach < np.abs(moves).max() <= _FARTHEST * reach:
+    if np.abs(moves).max() > _FARTHEST * reach:
         return None
 
     places = np.minimum(moving.searchsorted(cells.vertices), len(moving) - 1)

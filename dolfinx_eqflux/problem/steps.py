@@ -25,10 +25,10 @@ _LEAST_STEP = 1e-4
 _STEEPER = 2
 # and exceeds that by this many times as much as the slopes beside it change.
 _ABRUPT = 8
-# Slopes that go on falling by this factor from node to node belong to a layer,
-_DECAY = 4
-# unless the first fall is by more than this.
-_LAYER = 200
+# In a layer, slopes fall by a factor from node to node. The first may be this many times the next,
+_DECAY = 3
+# and at most this.
+_LAYER = 32
 # The mean with this power for its weights stands for a maximum, which ranks cannot exchange.
 _POWER = 30
 
@@ -109,7 +109,9 @@ def _find_step(walls: Facets, data: fem.Function, spared: np.ndarray) -> str:
     # One step further, along the calm simplices.
     onward = slopes[..., None] < _STEEPER * calm[:, small]
     calmer = at_nodes(np.where(onward, calm[:, small].min(axis=2, keepdims=True), 1.0), -1)
-    allowed = np.where(calm > _DECAY * calmer, _LAYER * calm, _ABRUPT * (calm - calmer))
+    allowed = np.maximum(
+        _ABRUPT * (calm - calmer), calm * np.minimum(_LAYER, _DECAY * (calm / calmer - 1))
+    )
     # Where the wall ends, a step has only one side.
     ends = skeleton.on_facets(walls, skeleton.touches(Facets(cells, cells.exterior & ~walls.mask)))
     counts = ~ends[:, small] | ends[:, small].all(axis=2, keepdims=True)
@@ -119,7 +121,11 @@ def _find_step(walls: Facets, data: fem.Function, spared: np.ndarray) -> str:
         farther = at_nodes(farther[..., None], 1)[:, small].max(axis=2)
     allowed = np.maximum(allowed, _ABRUPT * (farther - beside))
     heights = np.linalg.norm(rises, axis=3).max(axis=2)
-    steps = (slopes > _STEEPER * beside) & (slopes - beside > allowed) & ~spared[:, None]
+    # A parabola on four intervals has the ratio 3, so coarse data need twice the usual one.
+    coarse = _ABRUPT * heights * beside > largest * slopes
+    steps = (
+        (slopes > _STEEPER * (1 + coarse) * beside) & (slopes - beside > allowed) & ~spared[:, None]
+    )
     height, place = worst_place(comm, heights * steps, places[:, small].mean(axis=2))
     return place if height > _LEAST_STEP * largest else ""
 

@@ -7,7 +7,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from flows import perturbed_mesh
 from plain_stokes import MUMPS
@@ -192,3 +192,20 @@ def test_a_slight_wall_value_is_lifted():
     u_h.interpolate(lambda x: np.array([x[0] * (1 - x[0]) * x[1] * (1 - x[1]) + 1e-9, 0 * x[0]]))
     assert check_walls(create_problem(u_h, p_h, None, 1.0, Settings()))[0] is not None
     assert eqflux.estimate_error(u_h, p_h, None, nu=1.0).guaranteed
+
+
+@pytest.mark.parametrize("family", ["P", "BDM"])
+def test_ranks_without_cells(family):
+    msh = mesh.create_unit_square(WORLD, 1, 1)
+    velocity = basix.ufl.element(family, "triangle", 2, shape=(2,) if family == "P" else None)
+    pair = basix.ufl.mixed_element([velocity, basix.ufl.element("P", "triangle", 1)])
+    space, flow = fem.functionspace(msh, pair), along_x(2, lambda x: 1 - x[1] ** 2)
+    bcs = [hold(space.sub(0), side(msh, lambda x, i=i: abs(x[i] - i) < 1e-9), flow) for i in (0, 1)]
+    bcs.append(hold(space.sub(1), side(msh, lambda x: x[0] > 0.999)))
+    u_h, p_h = fem.Function(space).split()
+    u_h.interpolate(flow)
+    kinds, _, guaranteed = read(u_h, p_h, bcs, [eqflux.Slip(None)])
+    assert (kinds, guaranteed) == (
+        ["free slip", "no slip", "a given velocity", "the pressure 0"],
+        True,
+    )
