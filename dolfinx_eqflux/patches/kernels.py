@@ -96,36 +96,41 @@ def condense_matrices(
 def _eliminate(
     work: np.ndarray, starts: np.ndarray, private: int, factors: np.ndarray, base: int
 ) -> None:
-    """Row by row, leave LD and the Schur complement in ``work``, and write the factor."""
-    for i in range(len(starts) - 1):
-        line, own, known = starts[i], base + _factor_start(i, private), min(i, private)
-        j = 0
-        while j <= i:
-            other = base + _factor_start(j, private)
-            a = lanes(work, line + j)
-            if j >= private and j + BLOCK <= i + 1:
-                b, c = lanes(work, line + j + 1), lanes(work, line + j + 2)
-                d = lanes(work, line + j + 3)
-                for k in range(private):
-                    entry = lanes(work, line + k)
-                    a -= entry * lanes(factors, other + k)
-                    b -= entry * lanes(factors, other + private + k)
-                    c -= entry * lanes(factors, other + 2 * private + k)
-                    d -= entry * lanes(factors, other + 3 * private + k)
-                store(work, line + j, a)
-                store(work, line + j + 1, b)
-                store(work, line + j + 2, c)
-                store(work, line + j + 3, d)
-                j += BLOCK
-                continue
-            for k in range(min(j, private)):
+    """Leave LD and the Schur complement in ``work``, and write the factor."""
+    size = len(starts) - 1
+    for i in range(size):
+        line, own = starts[i], base + _factor_start(i, private)
+        for j in range(min(i + 1, private)):
+            a, other = lanes(work, line + j), base + j * (j + 1) // 2
+            for k in range(j):
                 a -= lanes(work, line + k) * lanes(factors, other + k)
             store(work, line + j, a)
-            if j < known:
-                store(factors, own + j, a * lanes(factors, other + j))
-            elif j < private:
-                store(factors, own + j, (a * 0.0 + 1.0) / a)
-            j += 1
+            store(factors, own + j, a * lanes(factors, other + j) if j < i else (a * 0.0 + 1.0) / a)
+
+    # Four columns of the complement at a time, whose rows of L stay in the nearest cache.
+    for j in range(private, size, BLOCK):
+        other = base + _factor_start(j, private)
+        for i in range(j, size):
+            line = starts[i]
+            if i < j + BLOCK - 1:
+                for column in range(i + 1 - j):
+                    a = lanes(work, line + j + column)
+                    for k in range(private):
+                        a -= lanes(work, line + k) * lanes(factors, other + column * private + k)
+                    store(work, line + j + column, a)
+                continue
+            a, b = lanes(work, line + j), lanes(work, line + j + 1)
+            c, d = lanes(work, line + j + 2), lanes(work, line + j + 3)
+            for k in range(private):
+                entry = lanes(work, line + k)
+                a -= entry * lanes(factors, other + k)
+                b -= entry * lanes(factors, other + private + k)
+                c -= entry * lanes(factors, other + 2 * private + k)
+                d -= entry * lanes(factors, other + 3 * private + k)
+            store(work, line + j, a)
+            store(work, line + j + 1, b)
+            store(work, line + j + 2, c)
+            store(work, line + j + 3, d)
 
 
 @inline

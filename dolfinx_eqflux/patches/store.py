@@ -10,7 +10,7 @@ __all__ = ["FactorStore"]
 
 # By dimension, the bytes for each cell: about two thirds of what a direct Stokes solve needs on a
 # small mesh. They grow with the square of a cell's dofs beyond those of the usual order.
-_BYTES_PER_CELL, _USUAL_DOFS = {2: 9_000, 3: 58_000}, {2: 21, 3: 75}
+_BYTES_PER_CELL, _USUAL_DOFS = {2: 9_000, 3: 63_000}, {2: 21, 3: 75}
 # Any mesh may take this many.
 _LEAST = 2**28
 # The factors give way to the rest of the estimate, as both together near this size on a rank.
