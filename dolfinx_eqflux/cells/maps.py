@@ -108,18 +108,24 @@ class CellMaps:
 
     def _curved_facets(self, msh: mesh.Mesh) -> tuple[np.ndarray, np.ndarray | None]:
         """Which facets (n, facets) are curved or warped, and in 3D their twists (n, 6, 3)."""
-        dim, twists = self.reference.shape[1], None
+        dim = self.reference.shape[1]
         closures = np.array(self.element.entity_closure_dofs[dim - 1])
-        curved = self.bulges.any(axis=2)[:, closures].any(axis=2)
-        if dim == 3:
-            a, b, c, d = (self.nodes[:, column] for column in closures.T[:4])
-            twists, normals = (a - b) - (c - d), np.cross(d - a, c - b)
-            warps = np.abs((twists * normals).sum(axis=2)) / np.linalg.norm(normals, axis=2)
-            curved |= warps > self._noise[:, None]
-        # Both cells must take the same view of a facet that is at the edge of round-off.
-        facets = cell_entities(msh, dim - 1)[: len(curved)]
-        curved = flagged(msh.topology.index_map(dim - 1), facets[curved])[facets]
-        return curved, None if twists is None else twists * curved[..., None]
+        facets = cell_entities(msh, dim - 1)[: len(self.nodes)]
+
+        def agreed(chosen: np.ndarray) -> np.ndarray:
+            """Both cells must take the same view of a facet that is at the edge of round-off."""
+            return flagged(msh.topology.index_map(dim - 1), facets[chosen])[facets]
+
+        curved = agreed(self.bulges.any(axis=2)[:, closures].any(axis=2))
+        if dim == 2:
+            return curved, None
+        a, b, c, d = (self.nodes[:, column] for column in closures.T[:4])
+        twists, normals = (a - b) - (c - d), np.cross(d - a, c - b)
+        offsets = np.concatenate([twists[:, :, None], self.bulges[:, closures]], axis=2)
+        heights = np.abs(offsets @ normals[..., None]).max(axis=(2, 3))
+        # On a flat face the twist only slides points along it, even if its edges are curved.
+        warped = agreed(heights > self._noise[:, None] * np.linalg.norm(normals, axis=2))
+        return curved | warped, twists * warped[..., None]
 
     def _twisted(self, twists: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The quadratic (m, P, 3) that is the bilinear less the affine map on each twisted face.
