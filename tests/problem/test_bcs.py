@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import LinearProblem
 from flows import perturbed_mesh
 from plain_stokes import MUMPS
 from reading import hold, read, side
-from shapes import distorted_box
+from shapes import annulus, distorted_box
 
 import dolfinx_eqflux as eqflux
 from dolfinx_eqflux.problem.conformity import check_walls
@@ -209,3 +209,11 @@ def test_ranks_without_cells(family):
         ["free slip", "no slip", "a given velocity", "the pressure 0"],
         True,
     )
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_a_turning_cylinder_on_curved_cells(cell):
+    msh = annulus(WORLD, cell, 1, 8)
+    space, dim = mixed_space(msh), msh.topology.dim
+    bcs = [hold(space.sub(0), side(msh), lambda x: np.array([-x[1], x[0], 0 * x[0]][:dim]))]
+    assert read(*meeting(space, bcs).split(), bcs)[::2] == (["a given velocity"], True)

@@ -5,8 +5,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.linalg
-from dolfinx import mesh
-from flows import perturbed_mesh
+import ufl
+from dolfinx import fem, mesh
+from flows import curl_flow, perturbed_mesh, velocity_error
 from shapes import annulus
 
 import dolfinx_eqflux as eqflux
@@ -17,7 +18,6 @@ from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.walls import slip_freedom
 
 WORLD = MPI.COMM_WORLD
-pytestmark = pytest.mark.quick
 
 
 def freedoms(boundary):
@@ -49,6 +49,7 @@ def test_a_channel_in_single_precision_is_flat(dim, n, origin):
     assert np.abs(rounded.cells.coordinates - cells.coordinates).max() < 5e-7 * (1 + origin)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("angle", [1e-11, 5e-7, 1e-5, 5e-4, 1e-2])
 def test_no_kink_passes_in_silence(dim, angle):
@@ -72,3 +73,30 @@ def test_a_curved_slip_wall_does_not_pin_the_flow(cell):
     around = np.stack([-x[..., 1], x[..., 0], 0 * x[..., 0]][: cells.dim], axis=-1)
     kept = (slip_freedom(boundary, skeleton) @ around[..., None])[..., 0]
     assert kept == pytest.approx(around, abs=0.05)
+
+
+def efficiency(msh, potential):
+    """That of the quadratic interpolant of a flow with free slip all round, and the guarantee."""
+    flow = curl_flow(msh, potential, 0 * potential + ufl.SpatialCoordinate(msh)[0], 1.0)
+    u_h, p_h = (fem.Function(fem.functionspace(msh, e)) for e in (("P", 2, (2,)), ("P", 1)))
+    u_h.interpolate(fem.Expression(flow.u, u_h.function_space.element.interpolation_points))
+    p_h.interpolate(lambda x: x[0])
+    estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0, boundary=[eqflux.Slip(None)])
+    return estimate.bound / velocity_error(flow, u_h), estimate.guaranteed
+
+
+def test_the_bound_is_sharp_in_single_precision():
+    msh, turn = perturbed_mesh(WORLD, 2, 8), np.array([[0.8, -0.6], [0.6, 0.8]])
+    msh.geometry.x[:, :2] = (msh.geometry.x[:, :2] @ turn.T).astype(np.float32)
+    s, t = fem.Constant(msh, np.pi * turn.T.copy()) * ufl.SpatialCoordinate(msh)
+    ratio, guaranteed = efficiency(msh, ufl.sin(s) * ufl.sin(t))
+    assert guaranteed
+    assert 1 <= ratio <= 1.3
+
+
+def test_the_estimate_is_of_use_between_curved_slip_walls():
+    msh = annulus(WORLD, "triangle", 3, 24)
+    r = ufl.sqrt(ufl.SpatialCoordinate(msh) ** 2)
+    ratio, guaranteed = efficiency(msh, r + r**2 - r**3 / 2 + r**4 / 12)
+    assert not guaranteed
+    assert 0.8 <= ratio <= 2

@@ -64,6 +64,7 @@ def test_every_jump_is_found_and_no_kink_is_one(name, dim):
     assert jumps or not data.unbounded
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("width", [1e-3, 1e-6])
 def test_a_narrow_bump_weighs_at_least_its_energy(dim, width):
