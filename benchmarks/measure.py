@@ -7,55 +7,21 @@ import re
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem
-from flows import perturbed_mesh, smooth_flow
-from plain_stokes import dirichlet, solve, taylor_hood
+import numpy as np
+from cases import CASES, Walls
 
-import dolfinx_eqflux as eqflux
-from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.cells.connections import Connections
+from dolfinx_eqflux.patches.cholesky import Cholesky
 from dolfinx_eqflux.patches.halo import Halo
+from dolfinx_eqflux.patches.simd import TILE
 
 COMM = MPI.COMM_WORLD
-VARIANTS = {
-    "default": {},
-    "paper": {"sweeps": 0, "constants": "unit", "inf_sup": 0.3},
-    "global": {"method": "global"},
-}
-
-
-class Setting:
-    """The smooth flow on a perturbed mesh with n cells a side."""
-
-    def __init__(self, dim: int, n: int, comm: MPI.Comm = COMM) -> None:
-        self.msh = perturbed_mesh(comm, dim, n)
-        self.flow = smooth_flow(self.msh, 1.0)
-
-    def solve(self) -> None:
-        """Set up, assemble and solve Taylor-Hood with MUMPS."""
-        space = taylor_hood(self.msh)
-        self.w = solve(space, self.flow.f, [dirichlet(space.sub(0))])
-
-    def interpolate(self) -> None:
-        """Stand in for a solve that would not fit. It is no Galerkin solution, so it costs more."""
-        self.w = fem.Function(taylor_hood(self.msh))
-        for part, exact in zip(self.w.split(), (self.flow.u, self.flow.p), strict=True):
-            part.interpolate(
-                fem.Expression(exact, part.function_space.element.interpolation_points)
-            )
-
-    def run(self, name: str = "default") -> None:
-        """The solve, or the whole public call on its solution."""
-        if name == "solve":
-            self.solve()
-        else:
-            eqflux.estimate_error(*self.w.split(), self.flow.f, nu=1.0, **VARIANTS[name])
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -85,24 +51,58 @@ def measured(call: Callable[[], Any]) -> tuple[float, float]:
     return seconds(call), gibibytes("VmHWM") - before
 
 
-def warmed(dim: int, n: int, names: list[str]) -> Setting:
-    """A setting whose forms and kernels are compiled and loaded."""
-    small = Setting(dim, 4)
-    for name in ("solve", *names):
-        small.run(name)
-    return Setting(dim, n)
+def warmed(dim: int, n: int, calls: Sequence[str] = ("default",), name: str = "walls") -> Walls:
+    """A case whose forms and kernels are compiled and loaded."""
+    small = CASES[name](dim, 4)
+    for call in dict.fromkeys(("solve", *calls)):
+        getattr(small, call)()
+    return CASES[name](dim, n)
 
 
-def cost(dim: int, n: int, repeats: int = 1, *names: str) -> dict[str, dict[str, float]]:
-    """For each call, the best time and the peak of the memory that it adds. Calls take turns."""
-    setting, times, memory = warmed(dim, n, list(names)), dict[str, float](), dict[str, float]()
-    if "solve" not in names:
-        setting.interpolate()
-    for name in names:
-        times[name], memory[name] = measured(partial(setting.run, name))
+def cost(dim: int, n: int, repeats: int, *names: str) -> dict[str, list[float]]:
+    """For each ``case.call``, the best time and the peak of the memory that it adds.
+
+    The calls take turns. A case's input is its solve if that is listed, and else its interpolant.
+    """
+    wanted = [name.split(".") for name in names]
+    cases = {
+        name: warmed(dim, n, [call for own, call in wanted if own == name], name)
+        for name in dict(wanted)
+    }
+    for name, case in cases.items():
+        if f"{name}.solve" not in names:
+            case.interpolate() if name == "walls" else case.solve()
+    calls = {
+        name: getattr(cases[own], call) for name, (own, call) in zip(names, wanted, strict=True)
+    }
+    results = {name: list(measured(call)) for name, call in calls.items()}
     for name in names * (repeats - 1):
-        times[name] = min(times[name], seconds(partial(setting.run, name)))
-    return {"seconds": times, "memory": memory}
+        results[name][0] = min(results[name][0], seconds(calls[name]))
+    return results
+
+
+def rates(dim: int, n: int) -> dict[str, float]:
+    """GFlop/s of forming and factorising the patch matrices, and of a large matrix product."""
+    case, totals, factorise = warmed(dim, n), Counter[str](), Cholesky.factorise
+    case.solve()
+
+    def counted(batch: Cholesky, *arguments: Any) -> float:
+        start = time.perf_counter()
+        result = factorise(batch, *arguments)
+        totals["nanoseconds"] += round((time.perf_counter() - start) * 1e9)
+        for (dofs, private, _, tables, *_), groups, _ in batch._kinds:
+            left = dofs.shape[1] - np.arange(private)
+            each = 2 * tables[0].size + int((left**2).sum())
+            totals["operations"] += int((groups >= 0).sum()) * each
+        totals["operations"] += TILE**3 * int((np.diff(batch._starts).astype(int) ** 2).sum())
+        return result
+
+    case.default()
+    Cholesky.factorise = counted
+    case.default()
+    matrix = np.ones((1000, 1000))
+    product = min(seconds(lambda: matrix @ matrix.copy()) for _ in range(5))
+    return {"kernels": totals["operations"] / totals["nanoseconds"], "dgemm": 2 / product}
 
 
 def speedup(dim: int, n: int, repeats: int) -> dict[str, float]:
@@ -110,7 +110,7 @@ def speedup(dim: int, n: int, repeats: int) -> dict[str, float]:
 
     They take turns, since a shared machine's speed drifts. The second shows its limit.
     """
-    shared, own = warmed(dim, n, ["default"]), Setting(dim, n, MPI.COMM_SELF)
+    shared, own = warmed(dim, n), Walls(dim, n, MPI.COMM_SELF)
     shared.solve()
     for rank in range(COMM.size):  # In turn, so that no two compile the same form.
         if COMM.rank == rank:
@@ -119,32 +119,32 @@ def speedup(dim: int, n: int, repeats: int) -> dict[str, float]:
 
     def alone() -> None:
         if COMM.rank == 0:
-            own.run()
+            own.default()
         finished = COMM.Ibarrier()
         while not finished.Test():
             time.sleep(0.005)  # A spinning rank would slow the working one.
 
-    calls = {"alone": alone, "side by side": own.run, "together": shared.run}
+    calls = {"alone": alone, "side by side": own.default, "together": shared.default}
     times = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
     return dict(zip(calls, map(min, zip(*times, strict=True)), strict=True))
 
 
 def growth(dim: int, small: int, large: int) -> dict[str, float]:
     """The costs on a large mesh, and the mean time on a small one just before and after."""
-    few, many, result = warmed(dim, small, ["default"]), Setting(dim, large), {}
+    few, many, result = warmed(dim, small), Walls(dim, large), {}
     few.solve()
     result["solve"], result["solve memory"] = measured(many.solve)
-    times = [seconds(few.run) for _ in range(5)]
-    result["default"], result["default memory"] = measured(many.run)
-    times += [seconds(few.run) for _ in range(5)]
+    times = [seconds(few.default) for _ in range(5)]
+    result["default"], result["default memory"] = measured(many.default)
+    times += [seconds(few.default) for _ in range(5)]
     return result | {"small": sum(times) / len(times)}
 
 
 def first_call(dim: int) -> float:
     """The time of this process's first estimate."""
-    setting = Setting(dim, 4)
-    setting.solve()
-    return seconds(setting.run)
+    case = Walls(dim, 4)
+    case.solve()
+    return seconds(case.default)
 
 
 def leak(count: int) -> float:
@@ -152,17 +152,17 @@ def leak(count: int) -> float:
     for step in range(count + count // 10):
         if step == count // 10:
             before = resident()
-        setting = Setting(2, 16)
-        setting.interpolate()
-        setting.run("global" if step % 2 else "default")
+        case = Walls(2, 16)
+        case.interpolate()
+        case.default(method="global" if step % 2 else "local")
     return (resident() - before) * 2**10
 
 
 def traffic(dim: int, n: int) -> dict[str, int]:
     """What the busiest rank holds and sends in one default estimate."""
-    setting, counts = Setting(dim, n), Counter[str]()
-    setting.solve()
-    exchange, share = Halo._exchange, Simplices.share
+    case, counts = Walls(dim, n), Counter[str]()
+    case.solve()
+    exchange, share = Halo._exchange, Connections.share
 
     def counted_exchange(halo: Halo, outgoing: dict, incoming: dict) -> None:
         counts.update(messages=len(outgoing), bytes=sum(data.nbytes for data in outgoing.values()))
@@ -181,19 +181,18 @@ def traffic(dim: int, n: int) -> dict[str, int]:
             counts["reductions"] += 1
             return super().allreduce(*arguments, **options)
 
-    comm = CountedComm(setting.msh.comm)
-    type(setting.msh).comm = property(lambda _: comm)
-    Halo._exchange, Simplices.share = counted_exchange, staticmethod(counted_share)
-    setting.run()
-    counts["cells"] = setting.msh.topology.index_map(dim).size_local
+    comm = CountedComm(case.msh.comm)
+    type(case.msh).comm = property(lambda _: comm)
+    Halo._exchange, Connections.share = counted_exchange, staticmethod(counted_share)
+    case.default()
+    counts["cells"] = case.msh.topology.index_map(dim).size_local
     names = ("cells", "halo", "neighbours", "messages", "bytes", "scatters", "reductions")
     return {name: COMM.allreduce(int(counts[name]), op=MPI.MAX) for name in names}
 
 
 if __name__ == "__main__":
-    task = {task.__name__: task for task in (cost, speedup, growth, first_call, leak, traffic)}[
-        sys.argv[1]
-    ]
+    tasks = (cost, rates, speedup, growth, first_call, leak, traffic)
+    task = {task.__name__: task for task in tasks}[sys.argv[1]]
     result = task(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))
     if COMM.rank == 0:
         print(json.dumps(result))
