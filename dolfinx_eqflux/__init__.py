@@ -24,14 +24,21 @@ from dolfinx_eqflux.elements.stress import stress_element
 from dolfinx_eqflux.equilibration.least_stress import least_stress
 from dolfinx_eqflux.estimate import certify, estimate_error
 from dolfinx_eqflux.problem.conditions import Dirichlet, Pressure, Slip, Traction
-from dolfinx_eqflux.result import ErrorEstimate
+from dolfinx_eqflux.problem.quantities import Dissipation, FlowRate, Force, Integral, Torque
+from dolfinx_eqflux.result import Enclosure, ErrorEstimate
 from dolfinx_eqflux.stokes.solve import solve_stokes
 
 __all__ = [
     "Dirichlet",
+    "Dissipation",
+    "Enclosure",
     "ErrorEstimate",
+    "FlowRate",
+    "Force",
+    "Integral",
     "Pressure",
     "Slip",
+    "Torque",
     "Traction",
     "barycentric_refine",
     "barycentric_tags",

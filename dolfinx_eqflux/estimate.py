@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -11,8 +11,12 @@ from dolfinx import fem
 
 from dolfinx_eqflux.bounds.consistency import judge_consistency
 from dolfinx_eqflux.bounds.distances import user_norm
+from dolfinx_eqflux.bounds.enclosure import enclose
+from dolfinx_eqflux.bounds.functionals import create_functional
+from dolfinx_eqflux.bounds.lower import lower_bound
 from dolfinx_eqflux.bounds.pair import PairBuilder
 from dolfinx_eqflux.bounds.polygon import polygon_findings
+from dolfinx_eqflux.bounds.sharpening import sharpen
 from dolfinx_eqflux.bounds.stress_output import stress_builder
 from dolfinx_eqflux.bounds.upper import upper_bound
 from dolfinx_eqflux.bounds.verdict import judge, judge_pair
@@ -26,6 +30,8 @@ from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.conformity import check_walls
 from dolfinx_eqflux.problem.forms.reading import read_forms
 from dolfinx_eqflux.problem.problem import create_problem
+from dolfinx_eqflux.problem.quantities import Quantity, as_quantities
+from dolfinx_eqflux.problem.scope import check_two_sided
 from dolfinx_eqflux.result import ErrorEstimate, Terms
 from dolfinx_eqflux.runtime import phase, public_call
 from dolfinx_eqflux.settings import Settings
@@ -51,6 +57,8 @@ def estimate_error(
     constants: str = "computed",
     inf_sup: float | None = None,
     quadrature_degree: int | None = None,
+    lower: bool = False,
+    quantities: Mapping[str, Quantity] | None = None,
     patch_solver: str = "auto",
     petsc_options: PetscOptions | None = None,
 ) -> ErrorEstimate:
@@ -78,6 +86,9 @@ def estimate_error(
         constants: ``"computed"``, or ``"unit"`` for the paper's unproven choice.
         inf_sup: A known inf-sup constant, for the term ‖div u_h‖/inf_sup in place of the lifting.
         quadrature_degree: For the data; by default exact for polynomials and generous otherwise.
+        lower: Whether to compute ``lower_bound`` too.
+        quantities: By name, the ``Force``, ``Torque``, ``FlowRate``, ``Integral`` and
+            ``Dissipation`` to enclose. Each costs one adjoint solve.
         patch_solver: ``"kernel"``, ``"petsc"``, or ``"auto"`` for the kernel wherever it succeeds.
         petsc_options: For any solve by PETSc.
 
@@ -125,6 +136,9 @@ def _estimate(
     solvers = Solvers(arguments.pop("petsc_options"), arguments.pop("patch_solver"))
     choices = {f.name: arguments.pop(f.name) for f in fields(Settings) if f.name != "solvers"}
     settings = Settings(solvers=solvers, **choices)
+    quantities = as_quantities(arguments.pop("quantities"))
+    if two_sided := bool(settings.lower or quantities):
+        check_two_sided(settings)
     with phase("check the problem"):
         conditions = arguments.pop("boundary")
         problem = create_problem(
@@ -133,7 +147,9 @@ def _estimate(
         walls, wall_findings = check_walls(problem)
     with phase("choose the order"):
         problem = choose_order(problem)
-    pair = PairBuilder(problem).build(problem, walls)
+        functionals = {name: create_functional(problem, name, q) for name, q in quantities.items()}
+    builder = PairBuilder(problem, keep=two_sided)
+    pair = builder.build(problem, walls)
     upper, inconsistency = upper_bound(pair), judge_consistency(pair)
     findings = [*read, *problem.findings, *wall_findings, *inconsistency, *upper.findings]
     outside = Facets(problem.cells, problem.cells.exterior)
@@ -143,6 +159,14 @@ def _estimate(
     ]
     verdict = judge(findings)
     size = user_norm(pair.measure)
+    relative = upper.bound / size if size else math.inf if upper.bound else 0.0
+
+    least, enclosures = None, {}
+    if two_sided:
+        with phase("sharpen the pair"):
+            sharp = sharpen(pair, builder)
+            least = lower_bound(sharp, upper.convection) if settings.lower else None
+        enclosures = enclose(sharp, builder, functionals, findings, relative) if quantities else {}
     return ErrorEstimate(
         upper.bound,
         cell_function(problem.msh, problem.cells.to_parents(upper.indicators), "indicators"),
@@ -150,7 +174,9 @@ def _estimate(
         verdict.guaranteed,
         verdict.notes,
         stress_builder(pair),
-        relative=upper.bound / size if size else math.inf if upper.bound else 0.0,
+        relative=relative,
         equation="\n".join(problem.equation.describe() + problem.boundary.describe()),
         consistent=not inconsistency,
+        lower_bound=least,
+        quantities=enclosures,
     )

@@ -1,13 +1,13 @@
 """What an estimate gives the user, and how it is shown."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from dolfinx import fem
 
-__all__ = ["ErrorEstimate", "Terms"]
+__all__ = ["Enclosure", "ErrorEstimate", "Terms"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,28 @@ class Terms:
     divergence: float
     boundary: float
     convection: float = 0.0
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """An interval that holds a quantity's exact value on the meshed geometry.
+
+    Attributes:
+        lower: Its lower end.
+        upper: Its upper end.
+        value: Its middle.
+        indicators: A DG0 function for ``mark``; the squares of its owned values sum to the
+            half-width.
+        guaranteed: Whether every assumption holds, of the problem and of its adjoint.
+        notes: Why not.
+    """
+
+    lower: float
+    upper: float
+    value: float
+    indicators: fem.Function
+    guaranteed: bool
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,8 @@ class ErrorEstimate:
         relative: ``bound`` over the norm of u_h.
         equation: The problem and its conditions as they were understood, in a few lines.
         consistent: False if u_h's residual dominates, so that it likely solves another problem.
+        lower_bound: A number that the error is not below; ``None`` unless asked for.
+        quantities: The interval of each quantity, by its name.
     """
 
     bound: float
@@ -45,6 +69,8 @@ class ErrorEstimate:
     relative: float = math.nan
     equation: str = ""
     consistent: bool = True
+    lower_bound: float | None = None
+    quantities: Mapping[str, Enclosure] = field(default_factory=dict)
 
     @cached_property
     def stress(self) -> fem.Function:

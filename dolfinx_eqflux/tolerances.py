@@ -10,6 +10,8 @@ RESIDUAL_ROUND_OFF = 1e-12
 CLASSICAL_ROUND_OFF = 1e-10
 # Of the difference between a continuous pressure's values in two cells.
 PRESSURE_ROUND_OFF = 4e-15
+# Of an integral of a product, relative to the factors' norms.
+INTEGRAL_ROUND_OFF = 1e-13
 # Of a difference that interpolation alone leaves.
 INTERPOLATION_ROUND_OFF = 1e-13
 

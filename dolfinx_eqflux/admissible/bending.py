@@ -12,7 +12,11 @@ from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.points import rule_of
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.elements.polynomials import boundary_nodes, legendre, num_modes
+from dolfinx_eqflux.elements.polynomials import (
+    boundary_nodes,
+    facet_interpolation,
+    num_modes,
+)
 
 __all__ = ["FluxGains", "add_bubbles", "cofactor_degree"]
 
@@ -32,10 +36,8 @@ class FluxGains:
         mask = np.zeros_like(cells.exterior)
         mask[rows] = True
         self._facets, self._count = Facets(cells, mask), len(rows)
-        nodes = boundary_nodes(cells.dim, degree)
-        self._on_facet = np.array([np.flatnonzero(column == 0) for column in nodes.T])
-        weights = nodes[self._on_facet[0], 1:] / degree
-        self._fit = np.linalg.inv(legendre(degree, weights[:, 1:]).T)
+        self._on_facet, self._fit = facet_interpolation(cells.dim, degree)
+        weights = boundary_nodes(cells.dim, degree)[self._on_facet[0], 1:] / degree
         self._bubble = weights.prod(axis=1)[:, None] * self._facets.normals[:, None]
 
     def of(self, values: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Continuous vector fields on the barycentric splits, and their values on the true cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_eqflux.admissible.split import bubble_tables, split_tables
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.points import Points
 from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.elements.polynomials import facet_interpolation
 from dolfinx_eqflux.patches.gradients import CellGradients, GradientTables
 
 __all__ = ["SplitField"]
@@ -32,13 +35,13 @@ class SplitField:
     bubble_degree: int = 0
     bubbles: np.ndarray | None = None
 
-    @property
+    @cached_property
     def curved_rows(self) -> np.ndarray:
         """The curved cells among ``rows``."""
         return np.intersect1d(self.rows, self.cells.curved)
 
     def gradients(self, points: Points) -> np.ndarray:
-        """(rows, Q, d, d), at the points of a split rule on some of its ``rows``."""
+        """(rows, Q, d, d), at the points of a split rule."""
         slopes = _slopes(points, *self._polynomial(points))
         if points.curved and self.bubbles is not None:
             bubble, dilations = self._bubble(points), points.dilations[..., None, None]
@@ -57,14 +60,44 @@ class SplitField:
             values += np.einsum("nqij,nqj->nqi", points.maps, bubble)
         return values
 
+    def traces(self, facets: Facets) -> np.ndarray:
+        """Its Legendre coefficients (F, modes, d) on some facets. The bubbles have none."""
+        dim, tables = self.cells.dim, split_tables(self.cells.dim, self.degree).whole
+        on_facet, fit = facet_interpolation(dim, self.degree)
+        values = _rows_of(self.dofs, self.rows, facets.owners)[:, tables.num_bubbles :]
+        values = values.reshape(len(facets), values.shape[1] // dim, dim)
+        return fit @ values[np.arange(len(facets))[:, None], on_facet[facets.corners]]
+
+    def plus(self, other: "SplitField | None", factors: np.ndarray | None = None) -> "SplitField":
+        """The sum with a field of the same kind, which is first scaled by factors (n,) if given."""
+        if other is None:
+            return self
+        scales = np.ones((len(self.cells.volumes), 1)) if factors is None else factors[:, None]
+        bubbles = self.bubbles
+        if bubbles is not None and other.bubbles is not None:
+            bubbles = bubbles + scales[self.curved_rows] * other.bubbles
+        return replace(self, dofs=self.dofs + scales[self.rows] * other.dofs, bubbles=bubbles)
+
     def _polynomial(self, points: Points) -> tuple[GradientTables, np.ndarray]:
-        dofs = self.dofs[self.rows.searchsorted(points.rows)]
+        dofs = _rows_of(self.dofs, self.rows, points.rows)
         return split_tables(self.cells.dim, self.degree).whole, dofs
 
     def _bubble(self, points: Points) -> tuple[GradientTables, np.ndarray]:
         assert self.bubbles is not None
-        dofs = self.bubbles[self.curved_rows.searchsorted(points.rows)]
+        dofs = _rows_of(self.bubbles, self.curved_rows, points.rows)
         return bubble_tables(self.cells.dim, self.bubble_degree), dofs
+
+
+def _rows_of(array: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """From an array on the ascending ``rows``, one on the wanted cells; zero on any others."""
+    places = rows.searchsorted(wanted)
+    present = places < len(rows)
+    present[present] = rows[places[present]] == wanted[present]
+    if present.all():
+        return array[places]
+    result = np.zeros((len(wanted), array.shape[1]))
+    result[present] = array[places[present]]
+    return result
 
 
 def _slopes(points: Points, tables: GradientTables, dofs: np.ndarray) -> np.ndarray:

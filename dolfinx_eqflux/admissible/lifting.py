@@ -71,8 +71,8 @@ class Lifter:
         self.operators = CellGradients(self.cells.jacobians, self.tables.whole, weights, masses)
         self._modes = self.tables.restriction.shape[1]
 
-    def start(self, demand: Demand, scale: float) -> np.ndarray:
-        """The dofs (n, dofs) of a first lifting. A defect is negligible beside ``scale``."""
+    def start(self, demand: Demand, scale: float, exact: bool = False) -> np.ndarray:
+        """The dofs (n, dofs) of a first lifting; unless ``exact``, up to a share of ``scale``."""
         cells, tables, modes, rows = self.cells, self.tables, self._modes, demand.rows
         source = padded(demand.source[:, :modes], modes)
         source[cells.curved] = padded(demand.curved_source[:, :modes], modes)
@@ -99,7 +99,7 @@ class Lifter:
 
         size = np.sqrt(cells.msh.comm.allreduce(float((cells.norms(source) ** 2).sum())))
         tolerance = tolerances.DIVERGENCE_SHARE * np.hypot(size, scale) / slenderness(cells)
-        fluxes = self._balanced(moments, outflows, tolerance)
+        fluxes = self._balanced(moments, outflows, tolerance * (not exact))
         dofs[:, modes:] += self._solver.solve(residuals, fluxes)
         return dofs
 
@@ -119,7 +119,7 @@ class Lifter:
             sweeps: As ``minimise`` takes it,
             scale: and likewise.
             transform: L, (d d, c d d); by default the identity.
-            target: Legendre coefficients (n, modes, d, d); by default zero.
+            target: Coefficients (n, modes, d, d) on the split; by default zero.
             target_values: The same (n, modes, d).
         """
         operators, modes, comm = self.operators, self._modes, self.cells.msh.comm
@@ -223,18 +223,14 @@ class Lifter:
         blocks = np.split(np.eye(dim * dim) if transform is None else transform, count, axis=1)
         load, constant = np.empty((count, len(target), len(tables.whole.outflow))), 0.0
         for rows, part in self.operators.chunks():
-            low = target[rows, : self._modes] * part.roots[..., None]
-            tensors = tables.restriction[:, : low.shape[1]] @ low.reshape(*low.shape[:2], -1)
-            constant += float(np.vdot(low, low))
+            tensors = target[rows] * part.roots[..., None]
+            constant += float(np.vdot(tensors, tensors))
             for z, block in zip(load, blocks, strict=True):
-                z[rows] = part.test_tensor(
-                    _transformed(tensors.reshape(len(low), -1, dim, dim), block)
-                )
+                z[rows] = part.test_tensor(_transformed(tensors, block))
             if target_values is not None and part.masses is not None:
-                low = target_values[rows, : tables.value_restriction.shape[1]]
-                values = tables.value_restriction[:, : low.shape[1]] @ low
+                values = target_values[rows]
                 load[0, rows] += part.masses[:, None] * part.test_values(values)
-                constant += float(part.masses * part.determinants @ (low**2).sum(axis=(1, 2)))
+                constant += float(part.masses * part.determinants @ (values**2).sum(axis=(1, 2)))
         return load, constant
 
 

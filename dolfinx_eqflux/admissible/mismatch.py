@@ -13,12 +13,7 @@ from dolfinx_eqflux.elements.polynomials import legendre, num_modes
 from dolfinx_eqflux.problem.problem import Problem
 from dolfinx_eqflux.problem.walls import slip_freedom
 
-__all__ = ["find_mismatch", "lifting_degree", "node_freedom"]
-
-
-def lifting_degree(problem: Problem) -> int:
-    """The degree of the lifting; with less than three, patches cannot carry their fluxes."""
-    return max(3, problem.velocity_degree + (problem.broken and not problem.projected))
+__all__ = ["find_mismatch", "node_freedom"]
 
 
 def node_freedom(problem: Problem) -> np.ndarray | None:
@@ -26,7 +21,7 @@ def node_freedom(problem: Problem) -> np.ndarray | None:
     cells, boundary = problem.cells, problem.boundary
     if not boundary.guided.exists:
         return None
-    skeleton = Skeleton(cells, lifting_degree(problem))
+    skeleton = Skeleton(cells, problem.lifting_degree)
     freedom = np.tile(np.eye(cells.dim), (len(cells.volumes), len(skeleton.points), 1, 1))
     freedom[skeleton.near] = slip_freedom(boundary, skeleton)
     return freedom
@@ -57,7 +52,7 @@ def _nodal_mismatch(
     cells, walls, jumps = problem.cells, problem.boundary.walls, problem.broken or problem.projected
     if on_walls is None and not jumps:
         return np.zeros(0, dtype=int), np.zeros((0, 0, cells.dim))
-    skeleton = Skeleton(cells, lifting_degree(problem), everywhere=jumps)
+    skeleton = Skeleton(cells, problem.lifting_degree, everywhere=jumps)
     basis = legendre(problem.velocity_degree, skeleton.points).T
     wanted = velocity = basis @ problem.velocity[skeleton.near]
     if jumps:
@@ -66,8 +61,11 @@ def _nodal_mismatch(
         wanted = skeleton.average(velocity, problem.equation.viscosity.high * stiffness)
     if freedom is not None:
         wanted = (freedom[skeleton.near] @ wanted[..., None])[..., 0]
-    given = 0.0 if on_walls is None else skeleton.spread(walls, on_walls)
-    values = np.where(skeleton.touches(walls)[..., None], given, wanted) - velocity
+        if problem.guided_values is not None:
+            given = problem.guided_values(skeleton)
+            wanted += given - (freedom[skeleton.near] @ given[..., None])[..., 0]
+    data = 0.0 if on_walls is None else skeleton.spread(walls, on_walls)
+    values = np.where(skeleton.touches(walls)[..., None], data, wanted) - velocity
     largest = problem.comm.allreduce(float(np.abs(values).max(initial=0.0)), op=MPI.MAX)
     rows = values.any(axis=(1, 2)) & (largest > tolerances.INTERPOLATION_ROUND_OFF * problem.speed)
     return skeleton.near[rows], values[rows]

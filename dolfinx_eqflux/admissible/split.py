@@ -26,7 +26,6 @@ class SplitTables(GradientTables):
 
     Attributes:
         restriction: (modes, N), from the cell's basis to the children's.
-        value_restriction: (value modes, modes of the fields' degree), likewise.
         lifting: (modes, d, d, N), the gradient of a field that vanishes on the boundary and whose
             divergence is the mode less its mean.
         lifting_values: (value modes, d, N), that field itself.
@@ -36,7 +35,6 @@ class SplitTables(GradientTables):
     """
 
     restriction: np.ndarray
-    value_restriction: np.ndarray
     lifting: np.ndarray
     lifting_values: np.ndarray
     hat_products: np.ndarray
@@ -72,7 +70,6 @@ def split_tables(dim: int, degree: int) -> SplitTables:
         np.r_[np.zeros(num_bubbles), outflow],
         nodal.values @ fields,
         restriction,
-        _restriction(dim, degree),
         nodal.gradient @ lift,
         nodal.values @ lift,
         np.einsum("qv,mq,nq->vmn", hats(points), cell_modes * weights, cell_modes),

@@ -8,7 +8,7 @@ from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.admissible.bending import FluxGains, add_bubbles
 from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.admissible.lifting import Demand, Lifter
-from dolfinx_eqflux.admissible.mismatch import find_mismatch, lifting_degree, node_freedom
+from dolfinx_eqflux.admissible.mismatch import find_mismatch, node_freedom
 from dolfinx_eqflux.admissible.remainder import Remainder, lift_remainder
 from dolfinx_eqflux.admissible.split import split_tables
 from dolfinx_eqflux.cells.points import Points
@@ -77,7 +77,7 @@ def velocity_lifter(problem: Problem, patches: Patches) -> Lifter:
     return Lifter(
         patches,
         problem.boundary.openings,
-        lifting_degree(problem),
+        problem.lifting_degree,
         np.where(viscosity.rough, viscosity.high, viscosity.means),
         None if reaction is None else np.where(reaction.rough, reaction.high, reaction.means),
         node_freedom(problem),
@@ -100,23 +100,27 @@ def wall_demand(
     """What z₁ must meet, and z₂ for the rest of the Dirichlet data. Collective."""
     if data is None:
         return find_mismatch(problem, None, freedom), None
-    degree = lifting_degree(problem)
+    degree = problem.lifting_degree
     on_walls = data.with_fluxes(data.interpolate(degree))
     return find_mismatch(problem, on_walls, freedom), lift_remainder(data, on_walls, degree, scale)
 
 
 def admissible_velocity(
-    problem: Problem, lifter: Lifter, data: WallValues | None, scale: float
+    problem: Problem, lifter: Lifter, data: WallValues | None, scale: float, exact: bool = False
 ) -> AdmissibleVelocity:
-    """An admissible velocity near u_h. ``scale`` is the size of the stress term. Collective."""
+    """An admissible velocity near u_h. Collective.
+
+    What is negligible beside ``scale``, the stress term, is left as a defect, unless the velocity
+    must be ``exact`` because first-order terms will be taken of it.
+    """
     cells = problem.cells
-    demand, remainder = wall_demand(problem, data, lifter.freedom, scale)
+    demand, remainder = wall_demand(problem, data, lifter.freedom, 0.0 if exact else scale)
     size = problem.norm(cells.norms(demand.source) * np.sqrt(lifter.operators.weights))
-    negligible = size * slenderness(cells) <= tolerances.DIVERGENCE_SHARE * scale
+    negligible = size * slenderness(cells) <= tolerances.DIVERGENCE_SHARE * scale * (not exact)
     if negligible and not cells.has_curved and not problem.comm.allreduce(len(demand.rows)):
         return AdmissibleVelocity(problem, None, remainder)
     transform = strain_transform(problem.equation, cells.dim)
     dofs = lifter.sweep(
-        lifter.start(demand, scale)[None], problem.settings.sweeps, scale, transform
+        lifter.start(demand, scale, exact)[None], problem.settings.sweeps, scale, transform
     )
     return AdmissibleVelocity(problem, lifter.finish(dofs[0], demand), remainder)

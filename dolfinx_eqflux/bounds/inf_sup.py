@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_eqflux.admissible.mismatch import lifting_degree, node_freedom
+from dolfinx_eqflux.admissible.mismatch import node_freedom
 from dolfinx_eqflux.admissible.split import split_tables
 from dolfinx_eqflux.admissible.velocity import wall_demand
 from dolfinx_eqflux.bounds.distances import VelocityTerms
@@ -19,7 +19,7 @@ def inf_sup_terms(problem: Problem, data: WallValues | None, inf_sup: float) -> 
     demand, remainder = wall_demand(problem, data, node_freedom(problem), 0.0)
     divergence, boundary, change = -demand.source, np.zeros(len(cells.volumes)), 0.0
     if len(rows := demand.rows):
-        tables = split_tables(cells.dim, lifting_degree(problem))
+        tables = split_tables(cells.dim, problem.lifting_degree)
         near = CellGradients(cells.jacobians[rows], tables)
         gradient = near.boundary_gradient(demand.values)
         boundary[rows] = np.sqrt((gradient**2).sum(axis=(1, 2, 3)))

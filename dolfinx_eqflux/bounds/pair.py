@@ -34,6 +34,7 @@ class Pair:
     """
 
     problem: Problem
+    walls: WallValues | None
     measure: Measure
     stress: EquilibratedStress
     velocity: AdmissibleVelocity | None
@@ -80,11 +81,11 @@ class PairBuilder:
             scale = problem.norm(np.hypot(near.viscous, near.drag))
         with phase("bound the divergence"):
             if problem.settings.inf_sup is None:
-                velocity = admissible_velocity(problem, self.lifter, walls, scale)
+                velocity = admissible_velocity(problem, self.lifter, walls, scale, self._keep)
                 lifted = velocity_terms(measure, velocity)
             else:
                 lifted = inf_sup_terms(problem, walls, problem.settings.inf_sup)
         with phase("bound the oscillation"):
             data = oscillation(problem, float(np.hypot(scale, problem.norm(lifted.combined))))
         weighted = data.cells / np.sqrt(problem.equation.viscosity.low)
-        return Pair(problem, measure, stress, velocity, near, lifted, data, weighted)
+        return Pair(problem, walls, measure, stress, velocity, near, lifted, data, weighted)

@@ -11,7 +11,14 @@ from dolfinx_eqflux.cells.shape import slenderness
 from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.result import Terms
 
-__all__ = ["UpperBound", "residual_excess", "upper_bound", "velocity_excess"]
+__all__ = [
+    "UpperBound",
+    "pressure_size",
+    "residual_excess",
+    "unsymmetric_oscillation",
+    "upper_bound",
+    "velocity_excess",
+]
 
 
 @dataclass(frozen=True)
@@ -29,14 +36,28 @@ class UpperBound:
     findings: tuple[Finding, ...]
 
 
-def residual_excess(pair: Pair) -> float:
-    """The parts of the residual's dual norm that belong to no cell. Collective."""
+def unsymmetric_oscillation(pair: Pair) -> float:
+    """The oscillation that only the whole domain's Korn inequality bounds. Collective."""
     problem = pair.problem
-    unsymmetric = problem.norm(getattr(pair.data, "unsymmetric", np.zeros(0))) / math.sqrt(
+    return problem.norm(getattr(pair.data, "unsymmetric", np.zeros(0))) / math.sqrt(
         problem.equation.viscosity.least
     )
-    skew = pair.stress_terms.skew * (slenderness(problem.cells) if pair.stress_terms.skew else 0.0)
-    return pair.stress.defect.dual + skew + unsymmetric
+
+
+def residual_excess(pair: Pair) -> float:
+    """The parts of the residual's dual norm that belong to no cell. Collective."""
+    skew = pair.stress_terms.skew
+    skew *= slenderness(pair.problem.cells) if skew else 0.0
+    return pair.stress.defect.dual + skew + unsymmetric_oscillation(pair)
+
+
+def pressure_size(pair: Pair) -> float:
+    """About ‖p‖/ν̄, by which a divergence defect changes a first-order term. Collective."""
+    problem, cells, aim = pair.problem, pair.problem.cells, pair.stress.aim
+    pressure, stress, force = (
+        problem.norm(cells.norms(a)) for a in (aim.pressure, aim.stress, aim.force)
+    )
+    return 2 * pressure + stress + cells.extent * force
 
 
 def velocity_excess(pair: Pair) -> float:

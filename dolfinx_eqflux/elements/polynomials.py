@@ -16,6 +16,7 @@ __all__ = [
     "constant_mode",
     "degree_of",
     "derivatives",
+    "facet_interpolation",
     "facet_points",
     "hat_coefficients",
     "hats",
@@ -75,6 +76,14 @@ def boundary_nodes(dim: int, degree: int) -> np.ndarray:
     """Those on the cell's boundary, as integer weights (nodes, d + 1) in lexicographic order."""
     weights = itertools.product(range(degree + 1), repeat=dim + 1)
     return np.array([w for w in weights if sum(w) == degree and 0 in w])
+
+
+@cache
+def facet_interpolation(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which ``boundary_nodes`` lie on each facet, and the map from their values to its modes."""
+    nodes = boundary_nodes(dim, degree)
+    on_facet = np.array([np.flatnonzero(column == 0) for column in nodes.T])
+    return on_facet, np.linalg.inv(legendre(degree, nodes[on_facet[0], 2:] / degree).T)
 
 
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.cells.points import Points, rule_of
+from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.equilibration.aim import Aim, create_aim, unloaded_aim
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
@@ -68,6 +69,24 @@ class EquilibratedStress:
         pressure, force = (problem.norm(problem.cells.norms(a)) for a in (aim.pressure, aim.force))
         sizes = problem.velocity_norm, pressure, problem.cells.extent * force
         return tolerances.RESIDUAL_ROUND_OFF * math.hypot(*sizes)
+
+    def plus(
+        self, other: "EquilibratedStress", cells: Simplices, amounts: np.ndarray
+    ) -> "EquilibratedStress":
+        """The sum with a stress that balances no load, times an amount (pieces,) on each piece."""
+        factors, drift = amounts[cells.pieces.labels], self.drift
+        if other.drift is not None:
+            drift = factors[:, None, None] * other.drift + (0.0 if drift is None else drift)
+        return replace(
+            self,
+            coefficients=self.coefficients + factors[:, None, None, None] * other.coefficients,
+            drift=drift,
+            pressures=self.pressures + factors[cells.curved, None] * other.pressures,
+            potentials=tuple(
+                a.plus(b, factors) for a, b in zip(self.potentials, other.potentials, strict=True)
+            ),
+            defect=self.defect.plus(float(np.abs(amounts).max()), other.defect),
+        )
 
     def at(self, points: Points) -> np.ndarray:
         """σ up to a multiple of I, (rows, Q, d, d). With ``potentials``, the rule must be split."""
@@ -221,18 +240,6 @@ class Equilibrator:
             usable, values, np.inf
         )
         amounts = -np.einsum("pji,pj->ip", right, wanted)
-
-        def combined(name: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-            parts = zip(amounts[:, cells.pieces.labels[rows]], twists, strict=True)
-            return getattr(stress, name) + sum((a * getattr(t, name).T).T for a, t in parts)
-
-        defect = stress.defect
-        for amount, twist in zip(np.abs(amounts).max(axis=1), twists, strict=True):
-            defect = defect.plus(amount, twist.defect)
-        return replace(
-            stress,
-            coefficients=combined("coefficients"),
-            drift=None if stress.drift is None else combined("drift"),
-            pressures=combined("pressures", cells.curved),
-            defect=defect,
-        )
+        for amount, twist in zip(amounts, twists, strict=True):
+            stress = stress.plus(twist, cells, amount)
+        return stress

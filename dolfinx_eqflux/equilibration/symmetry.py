@@ -84,7 +84,11 @@ class SkewRemoval:
         dofs = np.array([lifter.start(demand, scale) for demand in demands])
         transform = deviator(_curl_table(dim).reshape(dim, dim, -1).transpose(2, 0, 1))
         transform = transform.reshape(-1, dim * dim).T
-        dofs = lifter.sweep(dofs, problem.settings.sweeps, 0.0, transform, -gap)
+        target = -lifter.tables.restriction[:, : gap.shape[1]] @ gap.reshape(
+            *gap.shape[:2], dim * dim
+        )
+        target = target.reshape(*target.shape[:2], dim, dim)
+        dofs = lifter.sweep(dofs, problem.settings.sweeps, 0.0, transform, target)
         return tuple(map(lifter.finish, dofs, demands))
 
 

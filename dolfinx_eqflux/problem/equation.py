@@ -51,12 +51,12 @@ class Equation:
         return gradients + gradients.mT if self.symmetric else gradients
 
     def less_inertia(self, f: Expr, u: Expr) -> Expr:
-        """f - αu - ρ(u·∇)u: the force that the stress must balance."""
-        if self.reaction is not None:
-            f = f - self.reaction.given * u
-        if self.density:
-            f = f - self.viscosity.constant(self.density) * (ufl.grad(u) * u)
-        return f
+        """f - ρ(u·∇)u."""
+        return f - self.viscosity.constant(self.density) * (ufl.grad(u) * u) if self.density else f
+
+    def less_drag(self, f: Expr, u: Expr) -> Expr:
+        """f - αu."""
+        return f if self.reaction is None else f - self.reaction.given * u
 
     def describe(self) -> list[str]:
         """The equation and its coefficients, in two lines."""

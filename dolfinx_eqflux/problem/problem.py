@@ -1,7 +1,7 @@
 """The problem whose error is to be bounded."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from dolfinx_eqflux.cells.points import differentiate
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import complete_degree
 from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.data_types import ScalarData, VectorData
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
@@ -43,24 +44,28 @@ class Problem:
 
     Attributes:
         msh: The user's mesh.
-        given_force: The user's f.
-        f: That less αu_h and ρ(u_h·∇)u_h.
+        frozen_force: The user's f less ρ(u_h·∇)u_h.
+        f: That less αu_h: the force that the stress must balance.
         order: The degree k of the stress.
         velocity_degree: That of ``velocity``.
+        lifting_degree: That of the liftings; with less than three, patches cannot carry a flux.
         projected: Whether u_h is no polynomial of that degree on some cell, so that ``velocity``
             is only a target, and distances are measured from samples of u_h.
         prestress: A known part τ of the stress: the weak form's left side has (τ, ∇v) too.
+        guided_values: Gives the velocity (near, N, d) in the directions that guided facets hold.
+            It is zero but in the adjoint problem of a force.
         memo: Where later steps keep what they have computed of this problem.
     """
 
     msh: mesh.Mesh
     u_h: fem.Function
     p_h: fem.Function
-    given_force: ufl.core.expr.Expr
+    frozen_force: ufl.core.expr.Expr
     f: ufl.core.expr.Expr
     equation: Equation
     order: int
     velocity_degree: int
+    lifting_degree: int
     projected: bool
     cells: Simplices
     boundary: Boundary
@@ -68,6 +73,7 @@ class Problem:
     settings: Settings
     findings: tuple[Finding, ...]
     prestress: ufl.core.expr.Expr | None = None
+    guided_values: Callable[[Skeleton], np.ndarray] | None = None
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -163,19 +169,22 @@ def create_problem(
     order = _first_order(u_h, p_h, equation, settings.order)
     boundary, findings = read_boundary(cells, u_h, p_h, equation, conditions, bcs, given)
     degree, projected = _velocity_degree(u_h, cells)
-    check_scope(settings, equation, boundary, projected, not is_continuous(u_h.ufl_element()))
-    force = equation.less_inertia(given, u_h)
+    broken = not is_continuous(u_h.ufl_element())
+    check_scope(settings, equation, boundary, projected, broken)
+    frozen = equation.less_inertia(given, u_h)
+    force = equation.less_drag(frozen, u_h)
     load = project_load(boundary, force, equation, order, settings.quadrature_degree)
     load, imbalance = balance_load(boundary, equation, load)
     return Problem(
         msh=msh,
         u_h=u_h,
         p_h=p_h,
-        given_force=given,
+        frozen_force=frozen,
         f=force,
         equation=equation,
         order=order,
         velocity_degree=degree,
+        lifting_degree=max(3, degree + (broken and not projected)),
         projected=projected,
         cells=boundary.cells,
         boundary=boundary,

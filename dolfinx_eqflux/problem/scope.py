@@ -12,7 +12,7 @@ from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
 from dolfinx_eqflux.settings import Settings
 
-__all__ = ["check_scope", "judge_nonlinearity", "judge_prestress"]
+__all__ = ["check_scope", "check_two_sided", "judge_nonlinearity", "judge_prestress"]
 
 
 def check_scope(
@@ -29,6 +29,13 @@ def check_scope(
         raise NotImplementedError(
             f'method="{settings.method}" does not cover {beyond[0]}; use "local" or "global".'
         )
+
+
+def check_two_sided(settings: Settings) -> None:
+    """Refuse a lower bound or a quantity where the method builds no pair."""
+    if settings.inf_sup is not None or settings.method == "classical":
+        name = "inf_sup" if settings.inf_sup is not None else 'method="classical"'
+        raise NotImplementedError(f"{name} gives no lower bound and no quantities; leave it out.")
 
 
 def judge_nonlinearity(equation: Equation, u_h: fem.Function, p_h: fem.Function) -> list[Finding]:

@@ -1,0 +1,119 @@
+"""Brings a pair's two fields nearer to each other. docs/quantities.md has the symbols."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_eqflux.admissible.fields import SplitField
+from dolfinx_eqflux.admissible.velocity import AdmissibleVelocity, strain_transform
+from dolfinx_eqflux.bounds.measure import Measure
+from dolfinx_eqflux.bounds.pair import Pair, PairBuilder
+from dolfinx_eqflux.cells.points import Points, rule_of
+from dolfinx_eqflux.elements.polynomials import num_modes
+from dolfinx_eqflux.equilibration.residual import Equilibrium, deviator
+from dolfinx_eqflux.equilibration.stress import EquilibratedStress
+
+__all__ = ["SharpPair", "drag_force", "sharpen", "viscous_gap"]
+
+_SWEEPS = 4
+
+
+@dataclass(frozen=True)
+class SharpPair:
+    """A pair, and the parts of σ - ν Ds that can be moved into its fields.
+
+    Attributes:
+        step: w ∈ V₀, which s lacks.
+        excess: τ, orthogonal to V₀, which σ has too much.
+    """
+
+    pair: Pair
+    step: SplitField
+    excess: EquilibratedStress
+
+    @cached_property
+    def velocity(self) -> AdmissibleVelocity:
+        """s + w."""
+        first = self.pair.velocity
+        assert first is not None
+        return replace(first, lifting=self.step.plus(first.lifting))
+
+    @cached_property
+    def stress(self) -> EquilibratedStress:
+        """σ - τ."""
+        cells = self.pair.problem.cells
+        return self.pair.stress.plus(self.excess, cells, -np.ones(cells.pieces.count))
+
+
+def drag_force(stress: EquilibratedStress, points: Points) -> np.ndarray:
+    """The force mδ on the true cells: (rows, Q, d). The equation must have a drag."""
+    assert stress.masses is not None
+    if stress.drift is None:
+        return np.zeros((*points.weights.shape, points.cells.dim))
+    force = points.values(stress.drift[points.rows]) * stress.masses[points.rows, None, None]
+    return force / points.dilations[..., None] if points.curved else force
+
+
+def sharpen(pair: Pair, builder: PairBuilder) -> SharpPair:
+    """Sweep s towards σ, and σ towards s. Collective."""
+    problem, lifter, velocity = pair.problem, builder.lifter, pair.velocity
+    cells, equation, measure, operators = (
+        problem.cells,
+        problem.equation,
+        pair.measure,
+        lifter.operators,
+    )
+    assert velocity is not None
+    dim, count, degree = cells.dim, len(cells.volumes), max(lifter.degree, problem.order + 1)
+    modes = [
+        num_modes(dim, j)
+        for j in (lifter.degree - 1, lifter.degree, problem.order, problem.order - 1)
+    ]
+
+    # The difference is projected twice: on the split for the velocity, and on cells for the stress.
+    slopes, stress = (
+        np.empty((count, (dim + 1) * modes[0], dim, dim)),
+        np.empty((count, modes[2], dim, dim)),
+    )
+    values = drift = None
+    if equation.reaction is not None:
+        values, drift = (
+            np.empty((count, (dim + 1) * modes[1], dim)),
+            np.empty((count, modes[3], dim)),
+        )
+    rule = rule_of(dim, 2 * degree - 2 * (values is None), split=True)
+    for points in rule.on(cells, np.arange(count)):
+        rows, sigma = points.rows, measure.less_prestress(pair.stress.at(points), points)
+        gap = viscous_gap(measure, sigma, velocity.gradients(points), points)
+        stress[rows] = points.project(gap, modes[2])
+        scales = operators.weights[rows, None, None, None] * np.sqrt(equation.doubling)
+        slopes[rows] = points.split_project(gap, modes[0]) / scales
+        if values is not None and drift is not None and operators.masses is not None:
+            lifted = velocity.values(points) - measure.user_values(points)
+            drag = drag_force(pair.stress, points) - measure.reaction(points)[..., None] * lifted
+            drag /= np.where(operators.masses[rows] > 0, operators.masses[rows], np.inf)[
+                :, None, None
+            ]
+            values[rows], drift[rows] = (
+                points.split_project(drag, modes[1]),
+                points.project(drag, modes[3]),
+            )
+
+    sweeps, start = (
+        max(_SWEEPS, problem.settings.sweeps or 0),
+        np.zeros((1, count, len(operators.space.outflow))),
+    )
+    dofs = lifter.sweep(start, sweeps, 0.0, strain_transform(equation, dim), slopes, values)
+    excess = builder.equilibrator.self_equilibrated(Equilibrium(stress, drift), sweeps)
+    return SharpPair(pair, lifter.finish(dofs[0]), excess)
+
+
+def viscous_gap(
+    measure: Measure, stress: np.ndarray, slopes: np.ndarray, points: Points
+) -> np.ndarray:
+    """dev(σ - ν Dv) from σ and ∇v at the points; zero on cells where ν is rough."""
+    equation = measure.problem.equation
+    gap = deviator(stress - measure.viscosity(points)[..., None, None] * equation.strain(slopes))
+    gap[equation.viscosity.rough[points.rows]] = 0.0
+    return gap
