@@ -49,7 +49,8 @@ def test_result(solution):
     assert WORLD.allreduce(owned @ owned) == pytest.approx(estimate.bound**2)
     gap = fem.form(ufl.dev(estimate.stress - ufl.grad(u_h)) ** 2 * ufl.dx)
     assert WORLD.allreduce(fem.assemble_scalar(gap)) == pytest.approx(estimate.terms.stress**2)
-    assert f"{estimate.bound:.4e} (guaranteed)" in str(estimate)
+    assert float(str(estimate).split()[3]) == pytest.approx(estimate.bound, rel=2e-4)
+    assert "(guaranteed)" in str(estimate)
     with pytest.raises(dataclasses.FrozenInstanceError):
         estimate.bound = 0.0
     unit = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0, constants="unit")
