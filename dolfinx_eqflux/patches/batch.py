@@ -21,6 +21,8 @@ _SOUND_PIVOT = 1e-6
 _SINGLE_PIVOT = 1e-3
 # With more dofs than this in a cell, a step of refinement costs far less than new factors.
 _MANY_DOFS = 40
+# Single precision holds the factors if volumes and weights together span fewer powers of ten.
+_SINGLE_DECADES = 24
 
 
 class Batch:
@@ -34,7 +36,7 @@ class Batch:
 
     Attributes:
         size: The number of entries in the factors.
-        pays_to_refine: Whether factors in single precision are better than none.
+        may_round: Whether factors in single precision are better than none.
         error: The largest relative error that a trial has found.
     """
 
@@ -49,7 +51,9 @@ class Batch:
         self._unknowns, self._operators, self._solvers = unknowns, operators, solvers
         self._cholesky, self._coefficients = Cholesky(unknowns, forms), coefficients
         self.size, self.error = self._cholesky.size, 0.0
-        self.pays_to_refine = len(operators.space.outflow) > _MANY_DOFS
+        self.may_round = len(operators.space.outflow) > _MANY_DOFS and _in_range(
+            operators.part(unknowns.cells)
+        )
         self._memory: np.ndarray | None = None
         self._kept = False
         # The first solve finds the steps of refinement, and the members that Cholesky fails on.
@@ -57,6 +61,11 @@ class Batch:
         self._failed = np.zeros(len(unknowns.cells), dtype=bool)
         self._recovery: Orthogonal | None = None
         self._recovery_steps: int | None = None
+
+    @property
+    def wastes_memory(self) -> bool:
+        """Whether it was given memory in single precision, which has proved too coarse."""
+        return self._memory is not None and self._memory.dtype == np.float32 and not self.may_round
 
     def keep_in(self, memory: np.ndarray | None) -> None:
         """Keep the next factors in this array, of either precision, or nowhere."""
@@ -109,12 +118,13 @@ class Batch:
                 self._steps = int(steps[~self._failed].max(initial=0))
                 self.error = errors[~self._failed].max(initial=0.0)
         self._kept = factors is memory
-        if memory is not None and factors is scratch and pivot >= _SINGLE_PIVOT:
+        self.may_round &= pivot >= _SINGLE_PIVOT
+        if memory is not None and factors is scratch and self.may_round:
             try:
                 with np.errstate(over="raise"):
                     memory[:], self._kept = factors[: self.size], True
             except FloatingPointError:
-                self._memory = None
+                self.may_round = False
         return factors
 
     def _recover(self, loads: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
@@ -141,6 +151,11 @@ class Batch:
         operators = self._operators.part(self._unknowns.cells[members])
         with np.errstate(all="ignore"):
             return trial(solve, operators, self._unknowns.member_patches[members])
+
+
+def _in_range(operators: CellGradients) -> bool:
+    decades = np.abs(np.log10([operators.determinants, operators.weights])).sum(axis=0)
+    return bool(decades.max() < _SINGLE_DECADES)
 
 
 @kernel

@@ -23,6 +23,8 @@ __all__ = ["OUTER", "PatchProblems"]
 _CHUNK_BYTES = {2: 2**22, 3: 2**23}
 # The QR factors of flat patches may take one part in this many of the budget, on top of it.
 _RECOVERY_PARTS = 2
+# The memory is shared out anew if this share of the batches cannot use single precision after all.
+_WASTE = 0.25
 # A solver that the user chose is refused if it leaves a larger relative error.
 _USABLE = 1e-6
 
@@ -85,7 +87,8 @@ class PatchProblems:
         loads = halo.forward(residuals)
         fluxes = None if fluxes is None else halo.forward(fluxes)
         sums = np.zeros((len(loads), loads.shape[2]))
-        if choice != "petsc" and not self._patches.store.holds(self):
+        wasteful = sum(batch.wastes_memory for batch in self._batches) > _WASTE * len(self._batches)
+        if choice != "petsc" and (wasteful or not self._patches.store.holds(self)):
             self._share_memory()
         scratch = np.empty(max((batch.size for batch in self._batches), default=0))
         failure, room = "", self._budget // _RECOVERY_PARTS
@@ -127,12 +130,13 @@ class PatchProblems:
 
     def _share_memory(self) -> None:
         """Give batches room for their factors, in single precision if that keeps more of them."""
-        store, sizes = self._patches.store, np.array([batch.size for batch in self._batches], int)
-        widths = np.where(8 * np.cumsum(sizes) <= self._budget, 8, 0)
-        if not widths.all() and self._batches[0].pays_to_refine:
-            widths = np.where(4 * np.cumsum(sizes) <= self._budget, 4, 0)
-            widths[4 * (np.cumsum(sizes) + sizes.sum()) <= self._budget] = 8
+        sizes = np.array([batch.size for batch in self._batches], int)
+        widths = np.array([4 if batch.may_round else 8 for batch in self._batches], int)
+        widths[np.cumsum(widths * sizes) > self._budget] = 0
+        spare = self._budget - widths @ sizes
+        widths[np.cumsum((8 - widths) * sizes) <= spare] = 8
+        self.release()
         ends = np.r_[0, np.cumsum(widths * sizes)]
-        block = store.lend(self, int(ends[-1]), self._budget)
+        block = self._patches.store.lend(self, int(ends[-1]), self._budget)
         for batch, width, start, end in zip(self._batches, widths, ends, ends[1:], strict=False):
             batch.keep_in(block[start:end].view(f"f{width}") if width else None)

@@ -11,8 +11,8 @@ __all__ = ["FactorStore"]
 # By dimension, the bytes for each cell: about two thirds of what a direct Stokes solve needs on a
 # small mesh. They grow with the square of a cell's dofs beyond those of the usual order.
 _BYTES_PER_CELL, _USUAL_DOFS = {2: 9_000, 3: 63_000}, {2: 21, 3: 75}
-# Any mesh may take this many.
-_LEAST = 2**28
+# Any mesh may take this many, which grow likewise up to the second number.
+_LEAST, _LEAST_AT_HIGH_ORDER = 2**28, 2**30
 # The factors give way to the rest of the estimate, as both together near this size on a rank.
 _CEILING, _OTHER_BYTES_PER_CELL = 7 * 2**29, {2: 3_400, 3: 15_000}
 # The most of the machine's memory that the factors of all of its ranks take.
@@ -41,17 +41,19 @@ class FactorStore:
     def budget(self, num_dofs: int) -> int:
         """The bytes for all factors on this rank, if a cell has this many dofs."""
         dim, machine = self._dim, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        each = _BYTES_PER_CELL[dim] * max(1.0, num_dofs / _USUAL_DOFS[dim]) ** 2
+        growth = max(1.0, num_dofs / _USUAL_DOFS[dim]) ** 2
+        least, each = min(_LEAST * growth, _LEAST_AT_HIGH_ORDER), _BYTES_PER_CELL[dim] * growth
         room = _CEILING - self._num_cells * _OTHER_BYTES_PER_CELL[dim]
         share = _MACHINE_SHARE * machine / min(self._ranks, os.cpu_count() or 1)
-        return int(min(max(_LEAST, min(self._num_cells * each, room)), share))
+        return int(min(max(least, min(self._num_cells * each, room)), share))
 
     def holds(self, borrower: Borrower) -> bool:
         """Whether the borrower has its block."""
         return borrower in self._lent
 
     def lend(self, borrower: Borrower, size: int, budget: int) -> np.ndarray:
-        """``size`` bytes, until the borrower is deleted or displaced."""
+        """``size`` bytes, until the borrower is deleted or displaced, or asks again."""
+        self._lent.pop(borrower, None)
         if sum(map(len, self._lent.values())) + size > budget:
             for other in self._lent:
                 other.release()

@@ -141,6 +141,19 @@ def test_any_memory_budget_gives_the_same(dim, n, share, monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("options", [{"ratio": 30}, {"size": 1e-20}, {"size": 1e20}])
+def test_factors_are_not_rounded_where_that_would_lose_digits(options, monkeypatch):
+    monkeypatch.setattr(problems, "_CHUNK_BYTES", {3: 2**20})
+    case = Case("stress", 3, 2, 2, "wwo", **options)
+    solver, loads = case.problems(), case.loads()
+    solver._budget = 5 * sum(batch.size for batch in solver._batches)
+    first = solver.solve(loads)
+    for _ in range(2):
+        assert case.distance(solver.solve(loads), first) < 1e-11
+    assert any(batch._kept for batch in solver._batches)
+
+
+@pytest.mark.serial
 def test_kernels_compile_where_no_cache_is_writable():
     """With no place that numba may look in, it behaves as if none were writable."""
     code = "import numpy as np, dolfinx_eqflux.patches.sweeps as s; a = np.ones(2)\n"
