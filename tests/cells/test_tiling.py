@@ -45,6 +45,7 @@ MESHES = {
     "straight Q2": (lambda c: shapes.distorted_box(c, QUAD, 3, degree=2), False, False),
     "flat faces": (lambda c: shapes.frustum(c, 2), False, False),
     "cut tetrahedra": (lambda c: shapes.unstructured(c, HEX, 1), False, False),
+    "warped kites": (lambda c: shapes.unstructured(c, HEX, 1, place=bent), False, True),
     "warped": (lambda c: shapes.distorted_box(c, HEX, 3, 0.25), False, True),
     "one wall": (lambda c: shapes.distorted_box(c, HEX, 2, degree=2, place=one_wall), False, True),
     "thin ring": (lambda c: shapes.annulus(c, QUAD, 2, 24, radii=(1, 1.01)), False, True),
