@@ -14,14 +14,49 @@ from scipy.sparse.linalg import spsolve
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.points import differentiate, rule_of
 from dolfinx_eqflux.elements import polynomials
-from dolfinx_eqflux.elements.polynomials import constant_mode
+from dolfinx_eqflux.elements.polynomials import constant_mode, padded
 from dolfinx_eqflux.equilibration.aim import Aim
+from dolfinx_eqflux.equilibration.galerkin import Hats
+from dolfinx_eqflux.problem.fields import is_continuous
 from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["bent_aim", "recover_pressure"]
+__all__ = ["fitted_bent_aim", "recover_pressure"]
+
+_REFITS = 2
 
 
-def bent_aim(problem: Problem, aim: Aim) -> Aim:
+def fitted_bent_aim(problem: Problem, hats: Hats, aim: Aim) -> Aim:
+    """The aim on curved cells, from one whose pressure was fitted as if they were straight."""
+    aim = replace(aim, pressure=_truly_linear(problem, aim.pressure))
+    # On curved open facets the pressure's constant must be right to many digits.
+    for _ in range(_REFITS * problem.boundary.openings.exists):
+        aim = replace(aim, pressure=hats.fit_pressure(_bent_aim(problem, aim))[0].pressure)
+    return _bent_aim(problem, aim)
+
+
+def _truly_linear(problem: Problem, pressure: np.ndarray) -> np.ndarray:
+    """A pressure that is linear on the reference cell, made linear in the true coordinates.
+
+    A hydrostatic one is then exact, and gravity drops out at the order that holds det A f.
+    """
+    cells, element, dim = problem.cells, problem.p_h.ufl_element(), problem.cells.dim
+    simplices, rows = problem.msh.ufl_cell().is_simplex, cells.curved
+    if element.embedded_superdegree != 1 or not simplices:
+        return pressure
+    straight = polynomials.hat_coefficients(dim).T @ (
+        cells.coordinates[rows] - cells.coordinates[rows, :1]
+    )
+    true = padded(cells.displacement, pressure.shape[1])[:, : pressure.shape[1]]
+    true[:, : dim + 1] += straight
+    # The coordinates as the pressure's space holds them: interpolated, or else projected.
+    held = padded(straight if is_continuous(element) else true[:, : dim + 1], true.shape[1])
+    slopes = np.linalg.solve(held[:, 1 : dim + 1], pressure[rows, 1 : dim + 1, None])
+    result = pressure.copy()
+    result[rows] += ((true - held) @ slopes)[..., 0]
+    return result
+
+
+def _bent_aim(problem: Problem, aim: Aim) -> Aim:
     """The aim, such that σ - pI is the pull-back of the true stress with its fitted pressure."""
     cells, boundary, modes = problem.cells, problem.boundary, aim.stress.shape[1]
     stress, eye = aim.stress.copy(), np.eye(cells.dim)

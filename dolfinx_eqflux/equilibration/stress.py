@@ -13,7 +13,7 @@ from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.equilibration.aim import Aim, create_aim, unloaded_aim
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
-from dolfinx_eqflux.equilibration.curved import bent_aim, recover_pressure
+from dolfinx_eqflux.equilibration.curved import fitted_bent_aim, recover_pressure
 from dolfinx_eqflux.equilibration.galerkin import HatResidual, Hats
 from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.local import LocalDesign
@@ -112,7 +112,7 @@ class Equilibrator:
         """The stress of a problem that differs from the first in its data and solution at most."""
         aim, sign = self.hats.fit_pressure(create_aim(problem))
         if problem.cells.has_curved:
-            aim = bent_aim(problem, aim)
+            aim = fitted_bent_aim(problem, self.hats, aim)
         if problem.settings.method == "classical":
             stress, distances = equilibrate_classically(problem, sign, aim.pressure)
             residual, none = self.hats.residual(aim), np.zeros((0, 0))
