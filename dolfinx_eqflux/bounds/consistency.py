@@ -25,6 +25,8 @@ _FITS = 0.1
 # On an open facet, u_h looks held by a wall if it is below this share of its greatest value.
 _AT_REST = 0.02
 _MOST_OPENINGS = 8
+# With no load at all, a viscosity of zero would always fit.
+_LEAST_FACTOR = 1e-7
 
 
 def judge_consistency(pair: Pair) -> list[Finding]:
@@ -77,7 +79,7 @@ def _trials(
 
     def factor(amounts: np.ndarray) -> str | None:
         words = f"It fits a viscosity of {1 + amounts[0]:.4g} times the given one; pass that as nu."
-        return words if amounts[0] > -1 else None
+        return words if 1 + amounts[0] > _LEAST_FACTOR else None
 
     yield factor, [hats.of_stress(aim.stress)], 1.0
 

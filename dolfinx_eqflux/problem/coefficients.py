@@ -25,6 +25,8 @@ __all__ = ["Coefficient", "as_coefficient", "as_number"]
 
 # The degree of the rule for a coefficient's means.
 _RULE = 8
+# Where ν varies by more than this factor in a cell, a rule of this degree must resolve 1/ν too.
+_STEEP, _RECIPROCAL_RULE = 4, 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Coefficient:
         means: (n,), its mean on each cell.
         low: (n,), proven bounds from below,
         high: (n,), and from above.
-        rough: (n,), the cells on which no quadrature of it can be trusted.
+        rough: (n,), the cells on which no quadrature of it, or for ν of its reciprocal, is trusted.
         cellwise: Whether it is constant on every cell of every rank.
         uniform: Whether it is one number.
     """
@@ -138,6 +140,9 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
     else:
         low, high, rough = enclose_scalar(cells, given, _RULE)
         means = _means(cells, given)
+        # The stress term divides by ν, so a weak zone is a narrow feature even where ν is smooth.
+        if positive and (low > 0).all() and (steep := high > _STEEP * low).any():
+            rough |= steep & enclose_scalar(cells, 1 / given, _RECIPROCAL_RULE)[2]
     require(comm, np.isfinite(means).all(), f"{name} is not finite in some cell; check it.")
     _check_sign(demand, cells, given, low, high, positive)
     low = np.maximum(low, 0.0)

@@ -54,7 +54,8 @@ def read_pressure(
     strain = ufl.grad(u_h) + ufl.grad(u_h).T if equation.symmetric else ufl.grad(u_h)
     viscous = equation.nu * on_hats(equation.viscosity.expr * strain)
     if force is not None:
-        loads = hat_coefficients(dim) @ project(cells, equation.less_inertia(force, u_h), 1, rule)
+        unbalanced = equation.less_drag(equation.less_inertia(force, u_h), u_h)
+        loads = hat_coefficients(dim) @ project(cells, unbalanced, 1, rule)
         viscous -= cells.sums(0, cells.local_vertices, loads * cells.determinants[:, None, None])
     pressure = on_hats(p_h * ufl.Identity(dim))
 

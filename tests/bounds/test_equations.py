@@ -14,6 +14,7 @@ from flows import (
     assembled_error,
     curl_flow,
     forced_flow,
+    integrate,
     interpolant,
     perturbed_mesh,
     smooth_flow,
@@ -86,6 +87,24 @@ def test_a_viscosity_that_jumps(contrast, at, limit):
     flow, boundary = layered_flow(msh, contrast, at), [eqflux.Slip(None)]
     solution = eqflux.solve_stokes(msh, pair="TH", boundary=boundary, **flow.equation)
     assert 1 <= efficiency(flow, *solution, boundary=boundary) <= limit
+
+
+@pytest.mark.parametrize("least", [1e-2, 1e-8])
+def test_a_smooth_viscosity_with_a_weak_layer(least):
+    """Shear under a unit traction has the slope 1/ν, and so the energy ∫ 1/ν."""
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    nu = fem.Constant(msh, least) + ufl.SpatialCoordinate(msh)[1]
+    top, bottom = (mesh.locate_entities_boundary(msh, 1, lambda x, y=y: x[1] == y) for y in (1, 0))
+    boundary = [
+        eqflux.Traction((1, 0), top),
+        eqflux.Dirichlet(None, bottom),
+        eqflux.Traction(None, None),
+    ]
+    u_h, p_h = eqflux.solve_stokes(msh, None, nu=nu, pair="TH", boundary=boundary)
+    estimate = eqflux.estimate_error(u_h, p_h, None, nu=nu, boundary=boundary, lower=True)
+    energy = np.log(1 + 1 / least) + integrate(msh, nu * ufl.grad(u_h) ** 2 - 2 * u_h[0].dx(1))
+    assert estimate.guaranteed
+    assert estimate.lower_bound <= np.sqrt(energy / (0.5 + least)) <= estimate.bound
 
 
 @pytest.mark.parametrize(
