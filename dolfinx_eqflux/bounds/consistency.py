@@ -36,9 +36,10 @@ def judge_consistency(pair: Pair) -> list[Finding]:
     if problem.broken or problem.projected or problem.cells.has_curved:
         terms = (near.viscous, near.drag, pair.velocity_terms.combined)
         limit = _DOMINANT_BROKEN * math.hypot(*map(problem.norm, terms))
-    if not stress.residual.exceeds(max(limit, stress.noise)):
+    residual = _trusted_residual(pair)
+    if not residual.exceeds(max(limit, stress.noise)):
         return []
-    advice = _explain(pair) or (
+    advice = _explain(pair, residual) or (
         "Check nu, f, the boundary conditions and the solver's tolerance. Periodic sides, Robin "
         "conditions and axial symmetry are not covered."
     )
@@ -49,10 +50,20 @@ def judge_consistency(pair: Pair) -> list[Finding]:
     ]
 
 
-def _explain(pair: Pair) -> str | None:
+def _trusted_residual(pair: Pair) -> HatResidual:
+    """The residual away from the cells on which a rough coefficient was only guessed at."""
+    residual, equation, cells = pair.stress.residual, pair.problem.equation, pair.problem.cells
+    rough = equation.viscosity.rough | (equation.reaction.rough if equation.reaction else False)
+    if not pair.problem.comm.allreduce(int(rough.sum())):
+        return residual
+    corners = cells.local_vertices[rough]
+    clear = cells.sums(0, corners, np.ones(corners.shape))[: len(residual.vector), None] == 0
+    return HatResidual(residual.hats, residual.vector * clear)
+
+
+def _explain(pair: Pair, residual: HatResidual) -> str | None:
     """The first change of the problem after which little of the residual is left."""
-    residual, hats = pair.stress.residual, pair.stress.residual.hats
-    fields, boundary = hats.fields, pair.problem.boundary
+    hats, fields, boundary = residual.hats, residual.hats.fields, pair.problem.boundary
     # The pressure's sign and constant were fitted to the wrong problem; each trial fits them anew.
     always = [hats.of_pressure(pair.stress.aim.pressure)]
     if boundary.openings.exists:

@@ -103,7 +103,7 @@ def test_a_smooth_viscosity_with_a_weak_layer(least):
     u_h, p_h = eqflux.solve_stokes(msh, None, nu=nu, pair="TH", boundary=boundary)
     estimate = eqflux.estimate_error(u_h, p_h, None, nu=nu, boundary=boundary, lower=True)
     energy = np.log(1 + 1 / least) + integrate(msh, nu * ufl.grad(u_h) ** 2 - 2 * u_h[0].dx(1))
-    assert estimate.guaranteed
+    assert estimate.guaranteed and estimate.consistent
     assert estimate.lower_bound <= np.sqrt(energy / (0.5 + least)) <= estimate.bound
 
 
