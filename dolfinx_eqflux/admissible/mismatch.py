@@ -11,7 +11,6 @@ from dolfinx_eqflux.cells.points import rule_of
 from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements.polynomials import legendre, num_modes
 from dolfinx_eqflux.problem.problem import Problem
-from dolfinx_eqflux.problem.walls import slip_freedom
 
 __all__ = ["find_mismatch", "node_freedom"]
 
@@ -23,13 +22,11 @@ def node_freedom(problem: Problem) -> np.ndarray | None:
         return None
     skeleton = Skeleton(cells, problem.lifting_degree)
     freedom = np.tile(np.eye(cells.dim), (len(cells.volumes), len(skeleton.points), 1, 1))
-    freedom[skeleton.near] = slip_freedom(boundary, skeleton)
+    freedom[skeleton.near] = boundary.guides.at_nodes(skeleton)
     return freedom
 
 
-def find_mismatch(
-    problem: Problem, on_walls: np.ndarray | None, freedom: np.ndarray | None
-) -> Demand:
+def find_mismatch(problem: Problem, on_walls: np.ndarray | None) -> Demand:
     """The demand on z. ``on_walls`` has g's Legendre coefficients, or is ``None`` without any."""
     cells, dim = problem.cells, problem.cells.dim
     degree = max(problem.velocity_degree - 1 + cofactor_degree(cells), 0)
@@ -42,12 +39,10 @@ def find_mismatch(
             divergence, curved.shape[1]
         )
     source = -np.einsum("nmii->nm", problem.gradient)
-    return Demand(source, curved, *_nodal_mismatch(problem, on_walls, freedom))
+    return Demand(source, curved, *_nodal_mismatch(problem, on_walls))
 
 
-def _nodal_mismatch(
-    problem: Problem, on_walls: np.ndarray | None, freedom: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _nodal_mismatch(problem: Problem, on_walls: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The cells on whose boundary u_h is not as wanted, and what it lacks there: (cells, N, d)."""
     cells, walls, jumps = problem.cells, problem.boundary.walls, problem.broken or problem.projected
     if on_walls is None and not jumps:
@@ -59,11 +54,7 @@ def _nodal_mismatch(
         # A stiff or a small cell would pay most for a change, so it has the greatest say.
         stiffness = cells.determinants * (cells.inverses**2).sum(axis=(1, 2))
         wanted = skeleton.average(velocity, problem.equation.viscosity.high * stiffness)
-    if freedom is not None:
-        wanted = (freedom[skeleton.near] @ wanted[..., None])[..., 0]
-        if problem.guided_values is not None:
-            given = problem.guided_values(skeleton)
-            wanted += given - (freedom[skeleton.near] @ given[..., None])[..., 0]
+    wanted = problem.boundary.guide(skeleton, wanted)
     data = 0.0 if on_walls is None else skeleton.spread(walls, on_walls)
     values = np.where(skeleton.touches(walls)[..., None], data, wanted) - velocity
     largest = problem.comm.allreduce(float(np.abs(values).max(initial=0.0)), op=MPI.MAX)

@@ -95,14 +95,14 @@ def strain_transform(equation: Equation, dim: int) -> np.ndarray | None:
 
 
 def wall_demand(
-    problem: Problem, data: WallValues | None, freedom: np.ndarray | None, scale: float
+    problem: Problem, data: WallValues | None, scale: float
 ) -> tuple[Demand, Remainder | None]:
     """What z₁ must meet, and z₂ for the rest of the Dirichlet data. Collective."""
     if data is None:
-        return find_mismatch(problem, None, freedom), None
+        return find_mismatch(problem, None), None
     degree = problem.lifting_degree
     on_walls = data.with_fluxes(data.interpolate(degree))
-    return find_mismatch(problem, on_walls, freedom), lift_remainder(data, on_walls, degree, scale)
+    return find_mismatch(problem, on_walls), lift_remainder(data, on_walls, degree, scale)
 
 
 def admissible_velocity(
@@ -114,7 +114,7 @@ def admissible_velocity(
     must be ``exact`` because first-order terms will be taken of it.
     """
     cells = problem.cells
-    demand, remainder = wall_demand(problem, data, lifter.freedom, 0.0 if exact else scale)
+    demand, remainder = wall_demand(problem, data, 0.0 if exact else scale)
     size = problem.norm(cells.norms(demand.source) * np.sqrt(lifter.operators.weights))
     negligible = size * slenderness(cells) <= tolerances.DIVERGENCE_SHARE * scale * (not exact)
     if negligible and not cells.has_curved and not problem.comm.allreduce(len(demand.rows)):

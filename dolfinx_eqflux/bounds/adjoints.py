@@ -10,6 +10,7 @@ from dolfinx_eqflux.cells.sampling import complete_degree
 from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements.polynomials import legendre
 from dolfinx_eqflux.petsc import Solvers
+from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.load import project_load
 from dolfinx_eqflux.problem.motions import balance_load
 from dolfinx_eqflux.problem.problem import Problem
@@ -44,9 +45,9 @@ def solve_adjoints(
                     "one side a Dirichlet condition, or use a weight with no net force or torque."
                 ) from None
             walls = None
-            if boundary.velocity.pieces or functional.guided is not None:
+            if boundary.velocity.pieces or boundary.guided_values is not None:
                 walls = WallValues(boundary, load.force, 0.0, rule)
-            u, p = system.solve(load, walls, tolerance, _guided_field(functional, degree))
+            u, p = system.solve(load, walls, tolerance, _guided_field(boundary, degree))
             adjoint = replace(
                 problem,
                 u_h=u,
@@ -60,7 +61,6 @@ def solve_adjoints(
                 load=load,
                 findings=tuple(findings),
                 prestress=None,
-                guided_values=functional.guided,
             )
             if equation.reaction is not None or degree > problem.order:
                 adjoint = adjoint.at_order(problem.order)
@@ -68,13 +68,13 @@ def solve_adjoints(
     return adjoints
 
 
-def _guided_field(functional: Functional, degree: int) -> np.ndarray | None:
+def _guided_field(boundary: Boundary, degree: int) -> np.ndarray | None:
     """The Legendre coefficients (n, modes, d) of a continuous field with the guided values."""
-    if functional.guided is None:
+    if boundary.guided_values is None:
         return None
-    cells = functional.boundary.cells
+    cells = boundary.cells
     skeleton = Skeleton(cells, degree)
     fit = np.linalg.pinv(legendre(degree, skeleton.points).T)
     coefficients = np.zeros((len(cells.volumes), len(fit), cells.dim))
-    coefficients[skeleton.near] = fit @ functional.guided(skeleton)
+    coefficients[skeleton.near] = fit @ boundary.guided_values(skeleton)
     return coefficients

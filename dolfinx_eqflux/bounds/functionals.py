@@ -14,7 +14,6 @@ from dolfinx_eqflux.bounds.walls import RigidMotion, guided_data, transposed_for
 from dolfinx_eqflux.bounds.work import Field, Interval, Work, traction_work
 from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.cells.facets import Facets
-from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.fields import as_vector
@@ -43,7 +42,6 @@ class Functional:
         boundary: The primal's kinds of condition, with the adjoint's data.
         known: J(s), or what of J the data give.
         scale: The factor of the adjoint's terms besides ν̄.
-        guided: Gives the adjoint's values (near, N, d) in the directions that guided facets hold.
         quadratic: Whether J is the dissipation, which is a(s, s) - a(u - s, u - s) more.
     """
 
@@ -51,7 +49,6 @@ class Functional:
     boundary: Boundary
     known: Callable[[Measure, Field], Interval]
     scale: float = 1.0
-    guided: Callable[[Skeleton], np.ndarray] | None = None
     quadratic: bool = False
     findings: list[Finding] = field(default_factory=list)
 
@@ -121,9 +118,9 @@ def _wall_functional(problem: Problem, label: str, quantity: Force | Torque) -> 
 
     data = [(motion.expression(problem.msh), facets.mask & boundary.walls.mask)]
     zero = as_vector(label, None, problem.msh)
-    return Functional(
-        zero, _with_data(boundary, velocity=data), known, guided=guided, findings=findings
-    )
+    adjoint = _with_data(boundary, velocity=data)
+    adjoint.guided_values = guided
+    return Functional(zero, adjoint, known, findings=findings)
 
 
 def _slip_meets_opening(boundary: Boundary, facets: Facets, motion: RigidMotion) -> bool:

@@ -1,7 +1,7 @@
 """The boundary, sorted by condition, and the directions in which test functions are free on it."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Pressure, Slip, Traction
 from dolfinx_eqflux.problem.fields import as_vector
@@ -43,6 +44,8 @@ class Boundary:
         velocity: g on the walls.
         traction: t on the openings.
         plain: Whether no condition was given.
+        guided_values: Gives the velocity (near, N, d) in the directions that guided facets hold.
+            It is ``None``, for zero, but in the adjoint problem of a force.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class Boundary:
         self.reading, self.round_off = reading or Reading(), cells.round_off
         self._placed = place(cells, conditions, self.reading.conditions)
         self.plain = not self._placed
+        self.guided_values: Callable[[Skeleton], np.ndarray] | None = None
         velocities, tractions = [], []
         for condition, mask in ((part.condition, part.mask) for part in self._placed):
             if isinstance(condition, Dirichlet) and condition.g is not None:
@@ -101,6 +105,13 @@ class Boundary:
     def closed(self) -> np.ndarray:
         """Whether each piece lacks an open facet, so that its pressure has a free constant."""
         return ~self.cells.pieces.hold(self.openings.owners)
+
+    def guide(self, skeleton: Skeleton, values: np.ndarray) -> np.ndarray:
+        """Nodal values (near, N, d), with what the guided facets hold set to their data."""
+        if not self.guided.exists:
+            return values
+        given = 0.0 if self.guided_values is None else self.guided_values(skeleton)
+        return given + (self.guides.at_nodes(skeleton) @ (values - given)[..., None])[..., 0]
 
     def describe(self) -> list[str]:
         """A line for each condition, as it was understood. Collective."""

@@ -1,7 +1,7 @@
 """The problem whose error is to be bounded."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,6 @@ from dolfinx_eqflux.cells.points import differentiate
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import complete_degree
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.data_types import ScalarData, VectorData
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
@@ -52,8 +51,6 @@ class Problem:
         projected: Whether u_h is no polynomial of that degree on some cell, so that ``velocity``
             is only a target, and distances are measured from samples of u_h.
         prestress: A known part τ of the stress: the weak form's left side has (τ, ∇v) too.
-        guided_values: Gives the velocity (near, N, d) in the directions that guided facets hold.
-            It is zero but in the adjoint problem of a force.
         memo: Where later steps keep what they have computed of this problem.
     """
 
@@ -73,7 +70,6 @@ class Problem:
     settings: Settings
     findings: tuple[Finding, ...]
     prestress: ufl.core.expr.Expr | None = None
-    guided_values: Callable[[Skeleton], np.ndarray] | None = None
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property

@@ -13,7 +13,7 @@ from dolfinx_eqflux.problem.load import FINER
 from dolfinx_eqflux.problem.survey import Survey
 from dolfinx_eqflux.problem.traces import facet_nodes
 
-__all__ = ["WallValues", "slip_freedom"]
+__all__ = ["WallValues"]
 
 # This rule serves where polynomials of its degree are proven to come within this share of g.
 _PLAIN_RULE, _EXACT = 16, 1e-14
@@ -61,7 +61,8 @@ class WallValues:
         sizes = np.hypot(walls.norms(means), rests) / np.sqrt(walls.determinants)
         largest = self._greatest(sizes) * polynomials.constant_mode(cells.dim - 1)
         driven = _DRIVEN * self._greatest(np.abs(force)) * cells.extent**2
-        size = max(speed or driven, largest)
+        self._slip_fluxes, pressed = self._through_slips()
+        size = max(speed or driven, largest, pressed)
         self.noise = boundary.round_off * size
         self.fluxes, self.removed, self._rule = walls.fluxes(means), 0.0, plain
         self._surveys = [
@@ -142,18 +143,28 @@ class WallValues:
         # Where data disagree the slower one wins, so that a cavity's walls stay tight.
         speeds = (values**2).sum(axis=2, keepdims=True) / (self.noise**2 or 1.0)
         agreed = skeleton.mean(walls, values, 1 / (1 + speeds))
-        if boundary.guided.exists:
-            agreed = (slip_freedom(boundary, skeleton) @ agreed[..., None])[..., 0]
-        agreed = skeleton.on_facets(walls, agreed)
+        agreed = skeleton.on_facets(walls, boundary.guide(skeleton, agreed))
         found = np.linalg.inv(skeleton.facet_basis) @ agreed, np.abs(agreed - values).max(axis=2)
         return self._interpolants.setdefault(degree, found)
+
+    def _through_slips(self) -> tuple[np.ndarray | float, float]:
+        """The flux (pieces,) that is given through slip facets, and the greatest speed there."""
+        boundary, slips = self.boundary, self.boundary.slips
+        if boundary.guided_values is None:
+            return 0.0, 0.0
+        skeleton = Skeleton(boundary.cells, 2)
+        values = skeleton.on_facets(slips, boundary.guided_values(skeleton))
+        fluxes = slips.fluxes(np.linalg.inv(skeleton.facet_basis) @ values)
+        return boundary.cells.pieces.sums(fluxes, slips.owners), self._greatest(np.abs(values))
 
     def _close(self, changes: np.ndarray) -> np.ndarray:
         """Take the net flux out of each closed piece. ``changes`` (F,) come from a finer rule."""
         boundary, walls, pieces = self.boundary, self.boundary.walls, self.boundary.cells.pieces
         labels, noise = pieces.labels[walls.owners], self.noise * walls.determinants
-        nets = pieces.sums(self.fluxes, walls.owners) * boundary.closed
+        nets = (pieces.sums(self.fluxes, walls.owners) + self._slip_fluxes) * boundary.closed
         errors, noises = (pieces.sums(part, walls.owners) for part in (changes, noise))
+        if boundary.guided_values is not None:
+            noises += self.noise * pieces.sums(boundary.slips.determinants, boundary.slips.owners)
         excess = np.abs(nets) > _FLUX_SAFETY * errors + noises
         if excess.any() and not boundary.reading.interpolated:
             net = nets[excess][0]
@@ -172,8 +183,3 @@ class WallValues:
 
     def _greatest(self, values: np.ndarray) -> float:
         return self._comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX)
-
-
-def slip_freedom(boundary: Boundary, skeleton: Skeleton) -> np.ndarray:
-    """The projectors (near, N, d, d) onto the directions that all guided facets at a node allow."""
-    return boundary.guides.at_nodes(skeleton)

@@ -136,6 +136,25 @@ def test_every_quantity_holds_its_value(name):
             assert half_width(interval) < share * max(abs(values[key]), 0.3), key
 
 
+@pytest.mark.parametrize("kinds", ["SDDD", "SDDT"])
+def test_a_force_on_walls_and_slip_facets_that_meet(kinds):
+    box, direction = wave_in_box(WORLD, kinds, 6, tilt=0.4, symmetric=True), np.array([1.0, 0.0])
+    facets = np.r_[box.facets["S"], box.facets["D"]]
+    interval = enclose(
+        box.msh, eqflux.Force(facets, direction), boundary=box.boundary, **box.flow.equation
+    )
+    assert holds(interval, exact_values(box, facets, direction)["force"])
+
+
+def test_the_quadrature_error_of_a_traction_is_in_the_interval():
+    msh = perturbed_mesh(WORLD, 2, 3)
+    t = eqflux.Traction((0, abs(ufl.SpatialCoordinate(msh)[1] - 0.6)), side(msh, 0, 1))
+    boundary = [t, eqflux.Dirichlet(None, side(msh, 0, 0)), eqflux.Traction(None, None)]
+    assert holds(
+        enclose(msh, eqflux.Force(side(msh, 0, 0), (0, 1)), f=None, nu=1, boundary=boundary), 0.26
+    )
+
+
 def test_the_torque_on_a_turning_cylinder():
     """Between circles it is -16π/3 for a unit speed; the mesh's walls are within 1e-4 of them."""
     msh = shapes.annulus(WORLD, "triangle", 3, 32)
