@@ -97,7 +97,8 @@ class _Side:
             self.problem.equation,
         )
         velocity, stress = sharp.velocity, sharp.stress
-        self.field = Field(problem, velocity.lifting, velocity.remainder_field())
+        doubts = None if velocity.remainder is None else velocity.remainder.changes
+        self.field = Field(problem, velocity.lifting, velocity.remainder_field(), doubts)
         self.degree = max(
             sharp.step.degree - (equation.reaction is None), problem.order, measure.slope_degree
         )

@@ -21,6 +21,8 @@ __all__ = ["RigidMotion", "guided_data", "transposed_force"]
 
 # By this many degrees, two rules for a varying viscosity exceed the exact one.
 _EXTRA_DEGREES = (8, 14)
+# On a facet, a rigid motion is at most this many times its mean size.
+_PEAK = 3
 # Points on a facet are drawn this far into their cell, so that a coefficient is the cell's own.
 _INWARDS = 1e-11
 
@@ -118,6 +120,11 @@ def transposed_force(problem: Problem, facets: Facets, motion: RigidMotion, s: F
         problem.nu * (viscosity.high - viscosity.low) * viscosity.rough,
     )
     errors = np.abs(sums[-1] - sums[0]) + spread[facets.owners] * sizes
+    if s.doubts is not None:
+        # What s misses of the data is tested with φ, cut off within one cell.
+        reach = np.linalg.norm(moving, axis=(1, 2)) * polynomials.constant_mode(dim - 1) * _PEAK
+        slopes = np.sqrt(cells.volumes * (cells.inverses**2).sum(axis=(1, 2)))
+        errors += reach * (2 * dim * problem.nu * viscosity.high * slopes * s.doubts)[facets.owners]
     speeds = np.linalg.norm(traces, axis=(1, 2)) * np.linalg.norm(moving, axis=(1, 2))
     noise = (
         problem.nu

@@ -54,11 +54,13 @@ class Field:
         problem: The problem whose ``velocity`` is the polynomial, or ``None`` for zero.
         lifting: A field on all cells, or ``None``.
         remainder: One of a high degree near the walls, or ``None``.
+        doubts: (n,), the norms of the gradient of what those two may miss of the Dirichlet data.
     """
 
     problem: Problem | None
     lifting: SplitField | None
     remainder: SplitField | None = None
+    doubts: np.ndarray | None = None
 
     def values(self, points: Points) -> np.ndarray:
         """(rows, Q, d), at the points of a split rule."""

@@ -30,6 +30,7 @@ class Facets:
         normals: (F, d), outward and of unit length.
         curved: (F,), whether the true facet is displaced from the straight one, which all of the
             above describe.
+        warped: (F,), whether it leaves its plane; the flat end of a round pipe does not.
         displacement: (curved facets, facet modes, d), the trace of the cell's.
     """
 
@@ -48,6 +49,9 @@ class Facets:
         bulges = traces(cells.dim, cells.geometry_degree)[corners] @ bulges
         bent = np.abs(bulges).max(axis=(1, 2)) > _TRACE_ROUND_OFF * cells.diameters[owners]
         self.curved[self.curved], self.displacement = bent, bulges[bent]
+        heights = np.abs(self.displacement @ self.normals[self.curved, :, None]).max(axis=(1, 2))
+        self.warped = self.curved.copy()
+        self.warped[self.curved] = heights > _TRACE_ROUND_OFF * cells.diameters[owners[bent]]
 
     def __len__(self) -> int:
         return len(self.owners)

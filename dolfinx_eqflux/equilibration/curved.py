@@ -67,7 +67,7 @@ def _bent_aim(problem: Problem, aim: Aim) -> Aim:
 
     # A curved slip facet pushes along its true normal, which leans against the straight one.
     bent = np.zeros_like(cells.exterior)
-    bent[boundary.slips.mask] = boundary.slips.curved
+    bent[boundary.slips.mask] = boundary.slips.warped
     slips, loaded = Facets(cells, bent), Facets(cells, bent | aim.loaded.mask)
     traction = np.zeros((len(loaded), *aim.traction.shape[1:]))
     traction[aim.loaded.mask[loaded.mask]] = aim.traction

@@ -55,7 +55,7 @@ class SkewRemoval:
         # part along which test functions are free must vanish.
         loose, freedom = np.zeros_like(guided.mask), None
         if cells.dim == 2 and guided.exists:
-            loose[guided.mask] = ~guided.curved
+            loose[guided.mask] = ~guided.warped
             skeleton = Skeleton(cells, degree)
             held = (np.eye(2) - boundary.held).reshape(-1, 1, 4)
             sums = skeleton.total(guided, np.repeat(held, degree + 1, axis=1))

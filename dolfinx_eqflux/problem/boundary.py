@@ -174,7 +174,7 @@ class Boundary:
                 "vertices on one plane for a guarantee."
             )
             findings.append(Finding(note, Assumption.ADMISSIBLE))
-        if cells.msh.comm.allreduce(bool(guided.curved.any()), op=MPI.LOR):
+        if cells.msh.comm.allreduce(bool(guided.warped.any()), op=MPI.LOR):
             note = (
                 "On curved slip or parallel facets, the condition is met at nodes alone, along an "
                 "averaged normal. The result is an estimate, with no guarantee."

@@ -42,7 +42,7 @@ class Guides:
         The stress is equilibrated on those, also where the true ones are curved. Collective.
         """
         facets, cells = self.facets, self.facets.cells
-        corners, straight = cells.local_vertices[facets.vertices], np.zeros_like(facets.curved)
+        corners, straight = cells.local_vertices[facets.vertices], np.zeros_like(facets.warped)
         areas = np.repeat((facets.determinants * facets.normals.T).T[:, None], cells.dim, axis=1)
         return self._freedom(areas, straight, lambda parts: cells.sums(0, corners, parts))
 
@@ -50,7 +50,7 @@ class Guides:
         """The projectors (near, N, d, d) onto what the true facets leave free at nodes."""
         facets = self.facets
         areas = facets.areas(facet_nodes(skeleton.cells.dim, skeleton.degree))
-        return self._freedom(areas, facets.curved, lambda parts: skeleton.total(facets, parts))
+        return self._freedom(areas, facets.warped, lambda parts: skeleton.total(facets, parts))
 
     def at_pieces(self) -> np.ndarray:
         """The same (pieces, d, d) for constant fields."""
@@ -68,7 +68,7 @@ class Guides:
         leaks = np.maximum(leaks, np.linalg.norm(drifts, axis=(1, 2))[:, None])
         own = _DOUBLE * (np.abs(cells.box).max() / facet_widths(facets) + 1)
         # Beside a curved facet, every angle is let pass, and the note is another.
-        parts = np.repeat(np.where(facets.curved, 2.0, own)[:, None, None], leaks.shape[1], axis=1)
+        parts = np.repeat(np.where(facets.warped, 2.0, own)[:, None, None], leaks.shape[1], axis=1)
         noise = skeleton.on_facets(facets, skeleton.total(facets, parts)).max(axis=1)
         places = hats(facet_nodes(cells.dim, 2)) @ facets.coordinates
         return worst_place(cells.msh.comm, 2 * leaks * (leaks > noise), places)

@@ -64,7 +64,10 @@ class Integral:
 
 @dataclass(frozen=True, eq=False)
 class Dissipation:
-    """The power (ν Du, ∇u) + (αu, u) that viscosity and drag turn into heat."""
+    """The power (ν Du, ∇u) + (αu, u) of viscosity and drag, with the equation's own Du.
+
+    Without ``symmetric`` it is the physical one only between walls at rest.
+    """
 
 
 Quantity = Force | Torque | FlowRate | Integral | Dissipation

@@ -98,7 +98,7 @@ def _held_directions(spaces: Spaces, boundary: Boundary) -> tuple[np.ndarray, np
     projectors = np.eye(dim) - free_directions(plain[nodes])
     # Holding the normals of both sides of a curved wall's slight kink would stop the flow there.
     # Their mean, weighted by area, lets none of it through.
-    smooth = spaces.sums(dofs[guided.curved], 1.0)[nodes[:, 0]] > 0
+    smooth = spaces.sums(dofs[guided.warped], 1.0)[nodes[:, 0]] > 0
     strengths = np.linalg.eigvalsh(plain[nodes[smooth]])
     vectors = np.linalg.eigh(weighted[nodes[smooth]])[1]
     vectors *= (strengths > _SMOOTH * strengths[:, -1:])[:, None]

@@ -155,6 +155,27 @@ def test_the_quadrature_error_of_a_traction_is_in_the_interval():
     )
 
 
+def test_unresolved_wall_data_are_in_the_interval():
+    """Only ν∇uᵀn pulls on the one wall, and gives ∫ g."""
+    msh = perturbed_mesh(WORLD, 2, 4)
+    y, wall = ufl.SpatialCoordinate(msh)[1], side(msh, 0, 0)
+    boundary = [eqflux.Dirichlet((0, abs(y * (1 - y)) ** 1.5), wall), eqflux.Traction(None, None)]
+    interval = enclose(msh, eqflux.Force(wall, (1, 0)), f=None, nu=1 + y, boundary=boundary)
+    assert interval.lower <= 3 * np.pi / 128 <= interval.upper
+
+
+@pytest.mark.long
+def test_a_round_pipe_with_flat_ends_is_guaranteed():
+    """Between coaxial circles the flow rate is known; the mesh's walls are within 1% of them."""
+    msh = shapes.annulus(WORLD, "tetrahedron", 1, 10)
+    ends = [eqflux.Pressure(1.0 - at, side(msh, 2, at), parallel=True) for at in (0, 1)]
+    interval = enclose(msh, eqflux.FlowRate(side(msh, 2, 1)), f=None, nu=1, boundary=ends)
+    assert interval.guaranteed, interval.notes
+    assert (
+        abs(interval.value - np.pi / 8 * (15 - 9 / np.log(2))) < half_width(interval) + 0.01 < 0.1
+    )
+
+
 def test_the_torque_on_a_turning_cylinder():
     """Between circles it is -16π/3 for a unit speed; the mesh's walls are within 1e-4 of them."""
     msh = shapes.annulus(WORLD, "triangle", 3, 32)

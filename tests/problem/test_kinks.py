@@ -15,7 +15,6 @@ from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.elements.polynomials import hats
 from dolfinx_eqflux.problem.boundary import Boundary
-from dolfinx_eqflux.problem.walls import slip_freedom
 
 WORLD = MPI.COMM_WORLD
 
@@ -71,7 +70,7 @@ def test_a_curved_slip_wall_does_not_pin_the_flow(cell):
     skeleton = Skeleton(cells, 1)
     x = hats(skeleton.points) @ cells.coordinates[skeleton.near]
     around = np.stack([-x[..., 1], x[..., 0], 0 * x[..., 0]][: cells.dim], axis=-1)
-    kept = (slip_freedom(boundary, skeleton) @ around[..., None])[..., 0]
+    kept = boundary.guide(skeleton, around)
     assert kept == pytest.approx(around, abs=0.05)
 
 
