@@ -60,6 +60,12 @@ class SplitField:
             values += np.einsum("nqij,nqj->nqi", points.maps, bubble)
         return values
 
+    def scaled_gradients(self, rows: np.ndarray) -> np.ndarray:
+        """On some straight cells, (rows, modes, d, d), whose Euclidean norm is that in L²."""
+        tables = split_tables(self.cells.dim, self.degree).whole
+        operators = CellGradients(self.cells.jacobians[rows], tables)
+        return operators.gradient(_rows_of(self.dofs, self.rows, rows))
+
     def traces(self, facets: Facets) -> np.ndarray:
         """Its Legendre coefficients (F, modes, d) on some facets. The bubbles have none."""
         dim, tables = self.cells.dim, split_tables(self.cells.dim, self.degree).whole

@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_eqflux.admissible.fields import SplitField
+from dolfinx_eqflux.admissible.split import split_tables
 from dolfinx_eqflux.admissible.velocity import AdmissibleVelocity
 from dolfinx_eqflux.bounds.measure import Measure
 from dolfinx_eqflux.cells.points import Points, rule_of
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.elements.polynomials import padded
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.equilibration.stress import EquilibratedStress
+from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = [
     "StressTerms",
@@ -18,6 +23,9 @@ __all__ = [
     "user_norm",
     "velocity_terms",
 ]
+
+# By dimension, the cells whose coefficients are taken at once, so that they stay in cache.
+_CHUNK = {2: 1024, 3: 256}
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,14 @@ def stress_terms(
         skew = (sigma - sigma.mT) / 2
         return squares / 2, points.products(skew, skew, 1 / viscosity.low[points.rows, None])
 
-    viscous, skew = measure.norms(squares, 2, degree, split=bool(fields))
+    modal = _is_modal(problem) and not equation.symmetric
+    modal &= velocity is None and problem.prestress is None
+    viscous, skew = measure.norms(squares, 2, degree, bool(fields), cells.curved if modal else None)
+    for rows in _straight_chunks(cells) if modal else ():
+        nu, strain = viscosity.high[rows], equation.strain(problem.gradient[rows])
+        gap = padded(stress.coefficients[rows], strain.shape[1])
+        gap[:, : strain.shape[1]] -= nu[:, None, None, None] * strain
+        viscous[rows] = np.sqrt(_squares(deviator(gap)) * cells.determinants[rows] / nu)
     drag = zeros
     if stress.drift is not None and stress.masses is not None:
         drag = np.sqrt(stress.masses) * cells.norms(stress.drift)
@@ -124,12 +139,48 @@ def velocity_terms(measure: Measure, velocity: AdmissibleVelocity) -> VelocityTe
         return energies, points.products(divergence, divergence, measure.viscosity(points))
 
     degree = max(measure.slope_degree, lifting.degree - 1 if lifting else 0) + with_values
-    divergence, defect = measure.norms(squares, 2, degree, split=lifting is not None)
+    modal = _is_modal(problem) and not with_values and lifting is not None
+    bent = problem.cells.curved if modal else None
+    divergence, defect = measure.norms(squares, 2, degree, lifting is not None, bent)
+    if modal and lifting is not None:
+        for rows in _straight_chunks(problem.cells):
+            divergence[rows], defect[rows] = _modal_lifting_norms(problem, lifting, rows)
     boundary, changes = remainder_norms(measure, velocity)
     boundary = boundary + changes
     return VelocityTerms(
         divergence, boundary, divergence + boundary, problem.norm(defect), problem.norm(changes)
     )
+
+
+def _is_modal(problem: Problem) -> bool:
+    """Whether norms on straight cells follow from Legendre coefficients, with no quadrature."""
+    viscosity = problem.equation.viscosity
+    return viscosity.cellwise and not problem.projected and not viscosity.rough.any()
+
+
+def _straight_chunks(cells: Simplices) -> list[np.ndarray]:
+    rows = np.delete(np.arange(len(cells.volumes)), cells.curved)
+    step = _CHUNK[cells.dim]
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
+
+
+def _squares(coefficients: np.ndarray) -> np.ndarray:
+    flat = coefficients.reshape(len(coefficients), -1)
+    return np.vecdot(flat, flat)
+
+
+def _modal_lifting_norms(
+    problem: Problem, lifting: SplitField, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lifting's energy norm and ‖√ν div(u_h + z)‖, on some straight cells."""
+    equation, slopes = problem.equation, lifting.scaled_gradients(rows)
+    restriction = split_tables(problem.cells.dim, lifting.degree).restriction
+    modes, roots = restriction.shape[1], np.sqrt(problem.cells.determinants[rows, None])
+    own = padded(np.einsum("nmii->nm", problem.gradient[rows]) * roots, modes)
+    left = np.einsum("nmii->nm", slopes) + own[:, :modes] @ restriction.T
+    energies = _squares(equation.strain(slopes)) / equation.doubling
+    nu = equation.viscosity.high[rows]
+    return np.sqrt(nu * energies), np.sqrt(nu * _squares(np.hstack([left, own[:, modes:]])))
 
 
 def remainder_norms(

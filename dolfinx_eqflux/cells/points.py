@@ -16,8 +16,9 @@ from dolfinx_eqflux.elements.polynomials import children, degree_of, hats, legen
 
 __all__ = ["Points", "Rule", "differentiate", "rule_of", "true_volumes"]
 
-# Cells are taken in chunks of about this many points, whose tensors stay in cache.
-_CHUNK = 2**13
+# Cells are taken in chunks of about this many points: few enough to stay in cache, and enough
+# to hide what it costs to start sampling an expression.
+_CHUNK = 2**15
 
 
 class Rule:

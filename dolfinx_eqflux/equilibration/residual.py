@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_eqflux.elements.polynomials import normals
 from dolfinx_eqflux.equilibration.aim import Aim
 from dolfinx_eqflux.equilibration.galerkin import Hats
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
@@ -56,33 +57,38 @@ def patch_residuals(hybrid: HybridCells, aim: Aim) -> np.ndarray:
     tables, dim, openings = hybrid.tables, hybrid.dim, aim.loaded
     stress, pressure = aim.stress, aim.pressure
     modes, facet_modes = stress.shape[1], tables.traces.shape[1]
-    divergence = np.einsum("bmn,ac->nabmc", tables.derivatives, np.eye(dim))
-    divergence = divergence.reshape(-1, modes * dim)
+    # From s J⁻ᵀ, by reference direction and mode, to div s and to sn / det J on each facet.
+    divergence = np.hstack(list(tables.derivatives))
+    tractions = np.einsum("fb,fum->fubm", normals(dim), tables.traces).reshape(-1, dim * modes)
     # r^V's facet terms are -(φ_V s_nt, w) - (s_nn, B w_n): (facets, d + 1, M, 2M).
     interpolated = tables.traces[:, None] @ tables.bubble_projectors
     interpolated = interpolated @ np.linalg.pinv(tables.traces)[:, None]
     facet_tests = np.concatenate([tables.facet_hats.swapaxes(0, 1), interpolated.mT], axis=3)
+    facet_tests = facet_tests.reshape(dim + 1, -1, 2 * facet_modes)
     given = aim.traction * openings.determinants[:, None, None]
 
     residuals = np.empty((len(stress), dim + 1, len(tables.outflow)))
     for rows, part in hybrid.chunks():
-        s = stress[rows].reshape(-1, modes * dim, dim)
-        # Derivatives are in reference directions; the inverse Jacobian makes them physical.
-        volume = np.tensordot(pressure[rows], tables.derivatives, (1, 1)).mT @ part.inverses
-        volume += ((s @ part.inverses.mT).reshape(len(s), -1) @ divergence).reshape(volume.shape)
-        residuals[rows] = part.test_vector(volume + aim.force[rows], tables.bubble_velocities)
+        # With the cells on the last axis, NumPy's inner loops are long.
+        s, inverses, outward = (
+            np.moveaxis(a, 0, -1).copy() for a in (stress[rows], part.inverses, part.normals)
+        )
+        count = s.shape[-1]
+        s = np.einsum("majn,bjn->bman", s, inverses, order="C").reshape(dim * modes, dim * count)
+        volume = np.einsum("bmn,ban->man", tables.derivatives.mT @ pressure[rows].T, inverses)
+        volume += (divergence @ s).reshape(volume.shape)
+        volume = volume.transpose(2, 0, 1) + aim.force[rows]
+        residuals[rows] = part.test_vector(np.ascontiguousarray(volume), tables.bubble_velocities)
 
-        on_facets = hybrid.by_facet(residuals[rows])
-        targets = np.zeros((len(s), dim + 1, facet_modes, dim))
+        traction = (tractions @ s).reshape(dim + 1, facet_modes, dim, count) * part.determinants
         first, end = np.searchsorted(openings.owners, [rows.start, rows.stop])
-        targets[openings.mask[rows]] = given[first:end]
-        for facet, trace in enumerate(tables.traces):
-            normal = part.normals[:, facet, :, None]
-            traction = trace @ (s @ normal).reshape(volume.shape) - targets[:, facet]
-            normal_part = (traction @ normal / (normal**2).sum(axis=1, keepdims=True)) * normal.mT
-            both = np.concatenate([traction - normal_part, normal_part], axis=1)
-            tested = np.tensordot(both, facet_tests[facet], (1, 2))
-            on_facets[:, :, facet] -= tested.transpose(0, 2, 3, 1)
+        traction.transpose(3, 0, 1, 2)[openings.mask[rows]] -= given[first:end]
+        across = np.einsum("fuan,fan->fun", traction, outward) / (outward**2).sum(axis=1)[:, None]
+        normal_part = across[:, :, None] * outward[:, None]
+        both = np.concatenate([traction - normal_part, normal_part], axis=1)
+        tested = facet_tests @ both.reshape(dim + 1, 2 * facet_modes, dim * count)
+        tested = tested.reshape(dim + 1, dim + 1, facet_modes, dim, count)
+        hybrid.by_facet(residuals[rows])[...] -= tested.transpose(4, 1, 0, 2, 3)
     return residuals
 
 

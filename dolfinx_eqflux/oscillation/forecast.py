@@ -20,7 +20,7 @@ from dolfinx_eqflux.elements.polynomials import (
 )
 from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["forecast"]
+__all__ = ["divergence_forecast", "forecast"]
 
 # Each part is about a bound from below. These factors bring them near the terms of smooth flows.
 _JUMP_FACTOR = 1.7
@@ -42,9 +42,15 @@ def forecast(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     if equation.reaction is not None:
         rates += equation.reaction.means
     bubbles = _bubble_residuals(problem, flux, degree) / np.sqrt(rates)
-    divergence = np.sqrt(viscosity) * cells.norms(np.einsum("nmii->nm", problem.gradient))
     stress = np.hypot(_JUMP_FACTOR * np.sqrt(jumps), _BUBBLE_FACTOR * bubbles)
-    return stress, _LIFTING_FACTOR * divergence
+    return stress, divergence_forecast(problem)
+
+
+def divergence_forecast(problem: Problem) -> np.ndarray:
+    """The guess (n,) of the divergence term alone, which costs far less."""
+    viscosity = (1 + problem.equation.symmetric) * problem.equation.viscosity.means
+    divergence = problem.cells.norms(np.einsum("nmii->nm", problem.gradient))
+    return _LIFTING_FACTOR * np.sqrt(viscosity) * divergence
 
 
 def _viscous_stress(problem: Problem) -> tuple[np.ndarray, int]:

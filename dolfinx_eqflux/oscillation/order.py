@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_eqflux.elements.polynomials import simplex
 from dolfinx_eqflux.elements.stress import HIGHEST_ORDER
-from dolfinx_eqflux.oscillation.forecast import forecast
+from dolfinx_eqflux.oscillation.forecast import divergence_forecast, forecast
 from dolfinx_eqflux.oscillation.terms import oscillation
 from dolfinx_eqflux.problem.problem import Problem
 
@@ -35,34 +35,45 @@ def choose_order(problem: Problem) -> Problem:
     defaults = (settings.order, settings.sweeps, settings.constants) == (None, None, "computed")
     if not defaults or settings.method in ("classical", "mcs") or problem.order == highest:
         return problem
+    floor, least = _NEGLIGIBLE * problem.velocity_norm, problem.norm(divergence_forecast(problem))
+    # Mostly the oscillation is small beside the divergence alone, and no more need be guessed.
+    first = None
+    if least > floor and problem.equation.reaction is None:
+        first = _oscillation(problem, least)
+        if problem.norm(first[0]) <= _tolerance(problem, problem.order + 1) * least:
+            return problem
+
     stress, divergence = forecast(problem)
-    floor = _NEGLIGIBLE * problem.velocity_norm
     rest = problem.norm(np.hypot(stress, divergence))
     with_drag = min(problem.velocity_degree + 1, highest)
     if with_drag > problem.order and _drag_rules(problem, np.hypot(stress, divergence)):
         problem = problem.at_order(with_drag)
 
-    def assess(candidate: Problem) -> tuple[float, float, bool]:
+    def assess(terms: np.ndarray, resolved: bool) -> tuple[float, float, bool]:
         """The oscillation, the guess of the whole bound, and whether the data are resolved."""
-        # A smaller bound needs better quadrature, and the guess may be high.
-        data = oscillation(candidate, rest / 2)
-        resolved = all(finding.fails is None for finding in data.findings)
-        terms = data.cells / np.sqrt(problem.equation.viscosity.low)
         return problem.norm(terms), problem.norm(np.hypot(stress + terms, divergence)), resolved
 
-    term, bound, _ = assess(problem)
+    term, bound, _ = assess(*(first or _oscillation(problem, rest)))
     while problem.order < highest:
         tolerance = _tolerance(problem, problem.order + 1)
         if not (1 + tolerance) * rest + floor < bound < np.inf:
             break
         candidate = problem.at_order(problem.order + 1)
-        next_term, next_bound, resolved = assess(candidate)
+        next_term, next_bound, resolved = assess(*_oscillation(candidate, rest))
         pays = next_term < _LEAST_DECAY * term and (1 + tolerance / 2) * next_bound < bound
         if not (pays and resolved):
             break
         _logger.info("Order %d lowers the oscillation to %.1e.", candidate.order, next_term)
         problem, term, bound = candidate, next_term, next_bound
     return problem
+
+
+def _oscillation(problem: Problem, rest: float) -> tuple[np.ndarray, bool]:
+    """Its terms (n,) beside others of a guessed size, and whether the data are resolved."""
+    # A smaller bound needs better quadrature, and the guess may be high.
+    data = oscillation(problem, rest / 2)
+    resolved = all(finding.fails is None for finding in data.findings)
+    return data.cells / np.sqrt(problem.equation.viscosity.low), resolved
 
 
 def _tolerance(problem: Problem, order: int) -> float:

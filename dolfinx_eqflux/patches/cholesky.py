@@ -10,6 +10,7 @@ from dolfinx_eqflux.patches.kernels import (
     condense_matrices,
     expand_solutions,
 )
+from dolfinx_eqflux.patches.numbering import group_members
 from dolfinx_eqflux.patches.simd import LANES, TILE, packed
 from dolfinx_eqflux.patches.tiles import factorise_tiles, fill_in, hold_directions, solve_tiles
 from dolfinx_eqflux.patches.unknowns import Layout, Unknowns
@@ -84,7 +85,7 @@ class Cholesky:
         # numba leaks the field names of each named tuple that Python passes to it.
         self._kinds: list[tuple[tuple, np.ndarray, slice]] = []
         for closed, form in forms.items():
-            groups = _groups(unknowns.corners, unknowns.closed == closed, len(form.dofs))
+            groups = group_members(unknowns.corners, unknowns.closed == closed, len(form.dofs))
             if len(groups):
                 start, self.size = self.size, self.size + groups.size * form.factor_size
                 self._kinds.append((tuple(form), groups, slice(start, self.size)))
@@ -145,13 +146,3 @@ class Cholesky:
             (form, groups, factors[span].reshape(len(groups), -1, LANES))
             for form, groups, span in self._kinds
         ]
-
-
-def _groups(corners: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
-    """The chosen members in rows of eight with one corner, padded with -1, roughly in order."""
-    parts = []
-    for corner in range(count):
-        members = (chosen & (corners == corner)).nonzero()[0]
-        parts += [members, np.full(-len(members) % LANES, -1)]
-    groups = np.concatenate(parts).reshape(-1, LANES)
-    return groups[groups[:, 0].argsort()].astype(np.int32)

@@ -111,13 +111,12 @@ class CellGradients:
     def factors(self) -> np.ndarray:
         """(n, terms): times ``energy_table``, they give the energy's matrix on reference dofs."""
         i, j = np.triu_indices(self.dim)
-        metric = (self.jacobians[:, :, i] * self.jacobians[:, :, j]).sum(axis=1)
-        inverse = (self.inverses[:, i] * self.inverses[:, j]).sum(axis=2) * self.weights[:, None]
-        metric *= self.determinants[:, None]
-        factors = (metric[:, :, None] * inverse[:, None]).reshape(-1, len(i) ** 2)
-        if self.masses is None:
-            return factors
-        return np.hstack([factors, metric * self.masses[:, None]])
+        # With the cells on the last axis, NumPy's inner loops are long.
+        columns, rows = self.jacobians.T.copy(), self.inverses.transpose(1, 2, 0).copy()
+        metric = np.einsum("pan,pan->pn", columns[i], columns[j]) * self.determinants
+        inverse = np.einsum("pan,pan->pn", rows[i], rows[j]) * self.weights
+        factors = (metric[:, None] * inverse).reshape(len(i) ** 2, -1)
+        return (factors if self.masses is None else np.vstack([factors, metric * self.masses])).T
 
     @property
     def energy_table(self) -> np.ndarray:

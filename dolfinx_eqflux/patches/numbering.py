@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_eqflux.cells.jit import inline, kernel
+from dolfinx_eqflux.patches.simd import LANES
 
-__all__ = ["number_entities", "number_tiles", "redundant_members"]
+__all__ = ["group_members", "number_entities", "number_tiles", "redundant_members"]
 
 
 @kernel
@@ -165,6 +166,27 @@ def redundant_members(
         for i in range(size):
             redundant[start + i] = roots[i] == i and sealed[i]
     return redundant
+
+
+@kernel
+def group_members(corners: np.ndarray, chosen: np.ndarray, num_corners: int) -> np.ndarray:
+    """The chosen members in rows of eight with one corner, padded with -1, roughly in order."""
+    groups = np.empty((len(corners) // LANES + num_corners, LANES), np.int32)
+    current, filled = np.empty(num_corners, np.int64), np.empty(num_corners, np.int64)
+    for corner in range(num_corners):
+        filled[corner] = LANES
+    count = 0
+    for member in range(len(corners)):
+        corner = corners[member]
+        if not chosen[member]:
+            continue
+        if filled[corner] == LANES:
+            current[corner], filled[corner], count = count, 0, count + 1
+            for lane in range(LANES):
+                groups[count - 1, lane] = -1
+        groups[current[corner], filled[corner]] = member
+        filled[corner] += 1
+    return groups[:count]
 
 
 @inline
