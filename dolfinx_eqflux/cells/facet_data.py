@@ -3,18 +3,20 @@
 import itertools
 from collections.abc import Sequence
 
-import basix
 import numpy as np
 from ufl.core.expr import Expr
 
+from dolfinx_eqflux.cells.approximation import Approximation, approximate
+from dolfinx_eqflux.cells.enclosures.integration import interpolation
+from dolfinx_eqflux.cells.enclosures.parts import Region
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.sampling import Sampler, polynomial_degree
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import (
     facet_points,
+    num_modes,
     quadrature,
     reordered_bases,
-    simplex,
 )
 
 __all__ = ["FacetData"]
@@ -38,23 +40,29 @@ class FacetData:
         self.degree = None if None in degrees else max(filter(None, degrees), default=0)
         self._interpolants: dict[int, np.ndarray] = {}
         # DOLFINx orders a facet's vertices as its cell does.
-        ranks = facets.cells.order[facets.vertices].argsort(axis=1).argsort(axis=1)
         self._orders = np.array(list(itertools.permutations(range(facets.cells.dim))))
-        self._order_index = (ranks[:, None] == self._orders).all(axis=2).argmax(axis=1)
+        self._order_index = Region.of_facets(facets).order_index(self._orders)
 
     def sample(self, points: np.ndarray) -> np.ndarray:
         """The values (F, points, d) at points in DOLFINx's frame of each facet. Collective."""
-        facets, msh = self.facets, self.facets.cells.msh
+        facets = self.facets
         dim, numbers = facets.cells.dim, facets.cells.order[facets.owners, facets.corners]
         values = np.zeros((len(facets), len(points), dim))
         placed = facet_points(points)[numbers]
         for expr, chosen in self.pieces:
             sampler = Sampler(expr, facets.cells, native=True)
             values[chosen] = sampler.at(facets.owners[chosen], placed[chosen], numbers[chosen])
-        if self.name:
-            message = f"{self.name} is not finite on some facet; check it."
-            require(msh.comm, np.isfinite(values).all(), message)
+        self._check(values)
         return values
+
+    def approximate(self, degree: int, rule: int = 0) -> Approximation:
+        """The L² projection by adaptive quadrature, with proven errors and rests. Collective."""
+        facets, dim = self.facets, self.facets.cells.dim
+        result = Approximation.zeros(len(facets), num_modes(dim - 1, degree), dim)
+        for expr, chosen in self.pieces:
+            result.put(chosen, approximate(Region.of_facets(facets, chosen), expr, degree, rule))
+        self._check(result.coefficients)
+        return result
 
     def project(self, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
         """The Legendre coefficients (F, modes, d) of the L² projection, and the rest's norms."""
@@ -69,12 +77,14 @@ class FacetData:
         """The Legendre coefficients of the interpolant, at nodes on which neighbours agree."""
         if degree in self._interpolants:
             return self._interpolants[degree]
-        shape = simplex(self.facets.cells.dim - 1)
-        nodes = basix.create_lattice(
-            shape, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
-        )
+        nodes = interpolation(self.facets.cells.dim - 1, degree)[0]
         inverses = np.linalg.inv(reordered_bases(degree, nodes, self._orders).mT)
         return self._interpolants.setdefault(degree, self._apply(inverses, self.sample(nodes)))
+
+    def _check(self, values: np.ndarray) -> None:
+        if self.name:
+            message = f"{self.name} is not finite on some facet; check it."
+            require(self.facets.cells.msh.comm, np.isfinite(values).all(), message)
 
     def _apply(self, tables: np.ndarray, values: np.ndarray) -> np.ndarray:
         result = np.empty((len(values), tables.shape[1], values.shape[2]))

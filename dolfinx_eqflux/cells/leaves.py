@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from dolfinx_eqflux.cells.lowering import components, element_of
+from dolfinx_eqflux.cells.monomials import box_values, has_monomials, monomials
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.cells.tape import Node
 from dolfinx_eqflux.compat import geometry_dofmap
@@ -139,6 +140,11 @@ class Leaves:
             place, (plain, component, _) = self._places[slot], self._component(slot, entry)
             here = points if shared else points[chunk]
             located = per_chunk(id(place), chunk, lambda: place.locate(rows[chunk], here))
+            if sum(counts) <= 1 and has_monomials(plain):
+                name = ("powers", slot, entry)
+                powers = once(name, lambda: monomials(plain, dofs(slot, entry), component))
+                found = per_chunk(name, chunk, lambda: box_values(powers[chunk], located))
+                return found[basix.index(*counts)]
             key = (id(plain), id(place), sum(counts))
             tables = per_chunk(key, chunk, lambda: _tabulate(plain, sum(counts), located))
             table = tables[basix.index(*counts), ..., component]

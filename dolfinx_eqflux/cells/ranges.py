@@ -45,7 +45,7 @@ def enclose_scalar(
         found = enclose(sampler, region, whole[rows], noise=_MESH_NOISE)
         low[rows], high[rows] = _refined(sampler, region, whole[rows], found, tight_below)
         if degree is not None:
-            doubtful = whole[rows][_is_rough(found, degree)].halved(cells.dim + 1)
+            doubtful = region.halved(whole[rows][_is_rough(found, degree)], cells.dim + 1)
             halves = enclose(sampler, region, doubtful, noise=_MESH_NOISE)
             rough[rows] = found.switch > 0
             rough[doubtful.members[_is_rough(halves, degree)]] = True
@@ -87,6 +87,6 @@ def _refined(
                 break
             plane = active & (found.switch == PLANE)
             cut = parts[plane].cut(found.heights[:1, :, plane].T)
-            parts = Parts.joined([cut, parts[active & ~plane].halved()])
+            parts = Parts.joined([cut, region.halved(parts[active & ~plane])])
             found = enclose(sampler, region, parts, noise=_MESH_NOISE)
     return -bounds[0], bounds[1]

@@ -1,6 +1,7 @@
 """Values of UFL expressions at points of the cells."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -60,6 +61,16 @@ class Sampler:
         self.cells = cells
         self.tape, self.outputs, slots = lower(expr, _geometry_degree(cells))
         self._leaves = Leaves(cells, slots, native)
+
+    @cached_property
+    def degree(self) -> float:
+        """The expression's polynomial degree on each simplex, or infinity."""
+        return max(self.tape.degrees[i] for i in self.outputs.ravel())
+
+    @cached_property
+    def is_fitted(self) -> bool:
+        """Whether it holds a Function that is no polynomial on the simplices."""
+        return not self.tape.fits.keys().isdisjoint(self.tape.needed(self.outputs.ravel().tolist()))
 
     def at(
         self, rows: np.ndarray | slice, points: np.ndarray, opposite: np.ndarray | None = None

@@ -27,10 +27,11 @@ __all__ = ["Regularity", "split_force"]
 
 _LINEAR = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Conj, classes.Real)
 _ALGEBRA = (*_LINEAR, classes.Sum, classes.Product, classes.ListTensor, classes.Variable)
-_ENTIRE = (classes.Sin, classes.Cos, classes.Exp, classes.Sinh, classes.Cosh, classes.Erf)
-_REGULAR = (*_ENTIRE, classes.Tanh, classes.Atan)
+_WAVES = (classes.Sin, classes.Cos, classes.Exp, classes.Sinh, classes.Cosh)
+_REGULAR = (*_WAVES, classes.Erf, classes.Tanh, classes.Atan)
 # The most by which a function may leave its cell-wise polynomial fit, as a share of its size.
 _MISFIT = 0.1
+_MODERATE = 14
 
 
 class Regularity(IntEnum):
@@ -43,10 +44,7 @@ class Regularity(IntEnum):
 
 def split_force(problem: Problem) -> dict[Regularity, Expr]:
     """Summands that add up to f; a kind that does not occur is left out. Collective."""
-    if problem.load.degree is not None and all(
-        isinstance(node, (*UNIFORM, classes.SpatialCoordinate))
-        for node in traverse_unique_terminals(problem.f)
-    ):
+    if _is_plainly_smooth(problem):
         return {Regularity.SMOOTH: problem.f}
     force = apply_derivatives(apply_algebra_lowering(problem.f))
     nodes = list(unique_post_traversal(force))
@@ -66,6 +64,23 @@ def split_force(problem: Problem) -> dict[Regularity, Expr]:
         whole = node in rough or kinds[node] == Regularity.SMOOTH
         parts[node] = {kinds[node]: node} if whole else _distribute(node, kinds, parts)
     return {kind: part for kind, part in parts[force].items() if not isinstance(part, classes.Zero)}
+
+
+def _is_plainly_smooth(problem: Problem) -> bool:
+    """Whether f holds only polynomials of x and resolved waves; that spares UFL's slow algebra."""
+    plain = (*UNIFORM, classes.SpatialCoordinate)
+    if not all(isinstance(node, plain) for node in traverse_unique_terminals(problem.f)):
+        return False
+    sampler = Sampler(problem.f, problem.cells)
+    tape, waves = sampler.tape, {kind.__name__.lower() for kind in _WAVES}
+    kinds = {
+        node.kind
+        for i in tape.needed(sampler.outputs.ravel().tolist())
+        if np.isinf(tape.degrees[i])
+        if (node := tape.nodes[i]).kind != "division" or tape.degrees[node.operands[1]]
+    }
+    steep = problem.comm.allreduce(int((problem.load.in_cells.degrees > _MODERATE).sum()))
+    return not kinds or (kinds <= {"sum", "product", *waves} and not steep)
 
 
 def _distribute(
@@ -112,9 +127,13 @@ def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
                 suspects.append((node, node, False))
         elif not isinstance(node, (*_ALGEBRA, classes.Grad, classes.Power, classes.Terminal)):
             rough.add(node)
-    if suspects:
+    # Waves and exponentials are not steep where a moderate degree resolves f. The other functions
+    # can also step right on a facet, which the cells' enclosures do not see.
+    steps = not all(isinstance(node, _WAVES) for node, *_ in suspects)
+    rows = np.flatnonzero(steps | (problem.load.in_cells.degrees > _MODERATE))
+    if suspects and problem.comm.allreduce(len(rows)):
         suspect_nodes, probes, guards = zip(*suspects, strict=True)
-        passed = _probe(problem, ufl.as_vector(probes), np.array(guards))
+        passed = _probe(problem, ufl.as_vector(probes), np.array(guards), rows)
         rough.update(node for node, ok in zip(suspect_nodes, passed, strict=True) if not ok)
     return rough
 
@@ -136,18 +155,17 @@ def _distance_from_singularity(node: Expr) -> Expr | None:
     return None
 
 
-def _probe(problem: Problem, probes: Expr, guards: np.ndarray) -> np.ndarray:
+def _probe(problem: Problem, probes: Expr, guards: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Whether each guard keeps clear of zero, and each other entry is close to a polynomial.
 
-    A layer thinner than the rule's spacing is a jump to it. The lattice reaches the facets, so
-    a layer along them is seen too.
+    This only chooses the sharper term: the curl's own enclosure tells whether its term holds.
     """
     dim, degree = problem.cells.dim, problem.order + 3
     inner, weights = quadrature(dim, 2 * degree)
     points = np.vstack([inner, lattice(dim, 4)])
     fit = legendre(degree, points).T @ (legendre(degree, inner) * weights)
     failed, misfit, size = worst = np.zeros((3, len(guards)))
-    for _, values in Sampler(probes, problem.cells, native=True).chunks(points):
+    for _, values in Sampler(probes, problem.cells, native=True).chunks(points, rows):
         finite = np.isfinite(values)
         values = np.where(finite, values, 0.0)
         low, high = values.min(axis=1), values.max(axis=1)

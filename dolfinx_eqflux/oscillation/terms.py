@@ -1,39 +1,41 @@
 """The part of the residual that an equilibrated stress leaves: (f, v - I_RT v).
 
-docs/oscillation.md states and proves each term.
+docs/oscillation.md states and proves each term, and docs/data.md what quadrature adds to it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-import ufl
-from ufl.core.expr import Expr
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.cells.projection import project, remainders
-from dolfinx_eqflux.cells.sampling import polynomial_degree, zero_like
-from dolfinx_eqflux.cells.simplices import adjugates
-from dolfinx_eqflux.elements.polynomials import num_modes, regular_jacobian
+from dolfinx_eqflux.checks import worst_place
 from dolfinx_eqflux.findings import Assumption, Finding
-from dolfinx_eqflux.oscillation.constants import cell_constants
-from dolfinx_eqflux.oscillation.jumps import jump_norms
-from dolfinx_eqflux.oscillation.load_error import bound_load_error
-from dolfinx_eqflux.oscillation.summands import Regularity, split_force
-from dolfinx_eqflux.oscillation.traction import TractionTerms
-from dolfinx_eqflux.problem.load import FINER
+from dolfinx_eqflux.oscillation.cell_terms import CellTerms, cell_terms
+from dolfinx_eqflux.oscillation.load_error import LoadError
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["Oscillation", "oscillation"]
 
+# What the data may hide is added to the bound up to this many times the rest of it.
+_PROVEN_SHARE = 3.0
+# From this share on, a note says so.
+_NOTED_SHARE = 0.25
+
 
 @dataclass(frozen=True)
 class Oscillation:
-    """Cell terms (n,) over nu, such that the stress leaves at most Σ_T cells_T ‖∇v‖_T."""
+    """Cell terms (n,) over nu, such that the stress leaves at most Σ_T cells_T ‖∇v‖_T.
+
+    With a symmetric stress they are against ‖∇v + ∇vᵀ‖_T/√2, and those of curved cells, which no
+    local constant turns into that, are in ``unsymmetric``. The load's quadrature error is not
+    local: it enlarges ``cells`` by so much that their norm, and the whole bound, cover it.
+    Whoever uses them cell by cell must add it as ``spread``, which is against the error's norm.
+    """
 
     cells: np.ndarray
     findings: tuple[Finding, ...]
+    unsymmetric: np.ndarray
+    spread: float
 
 
 def oscillation(problem: Problem, rest: float) -> Oscillation:
@@ -43,32 +45,66 @@ def oscillation(problem: Problem, rest: float) -> Oscillation:
         problem: The problem.
         rest: The global size of the bound's other terms, against which quadrature is judged.
     """
-    settings, findings = problem.settings, list[Finding]()
-    variant = "classical" if settings.method == "classical" else settings.constants
-    terms = _Terms(problem)
-    if variant == "classical":
-        total = terms.classical()
-    else:
-        total, findings = _robust_terms(problem, terms, variant)
-    if terms.tractions is not None:
-        total += terms.tractions.remainder(tangential=variant != "classical")
-    values, changes = total
-    changes = changes + terms.load(rest + problem.norm(values + changes))
+    if "oscillation" not in problem.memo:
+        problem.memo["oscillation"] = cell_terms(problem)
+    terms: CellTerms = problem.memo["oscillation"]
+    weights, norm = problem.equation.viscosity.low**-0.5, problem.norm
+    error = LoadError(problem, terms.load_local, terms.load_means, weights * terms.distortions)
+    whole = rest + norm(weights * terms.sampled)
+    hidden = terms.bounded - terms.sampled
+    spread = error.bound(whole)
+    doubt = norm(weights * hidden) + spread
 
-    change, whole = problem.norm(changes), rest + problem.norm(values)
-    if not (np.isfinite(whole) and change <= tolerances.RESOLVED_SHARE * whole + _noise(problem)):
-        rules = f"f has degree {problem.load.rule}"
-        if problem.boundary.traction.degree is None:
-            rules += f", and for the traction {problem.load.traction_rule}"
-        findings.append(
-            Finding(
-                "The quadrature does not resolve f or a traction: a finer rule changes the bound "
-                f"by {change:.1e}. Raise quadrature_degree (the rule for {rules}), or refine the "
-                "mesh.",
-                Assumption.RESOLVED,
-            )
-        )
-    return Oscillation(values if variant == "unit" else values + changes, tuple(findings))
+    allowed, findings = _PROVEN_SHARE * whole + _noise(problem), list(terms.findings)
+    resolved = np.isfinite(whole) and doubt <= allowed
+    resolved &= error.is_proven or spread <= tolerances.RESOLVED_SHARE * whole + _noise(problem)
+    places = hidden + terms.load_local + problem.cells.diameters * terms.load_means
+    if not resolved or doubt > _NOTED_SHARE * whole + _noise(problem):
+        findings.append(_report(problem, places, doubt, resolved))
+
+    values = terms.bounded
+    if problem.settings.constants == "unit" and problem.settings.method != "classical":
+        values = terms.sampled
+    elif not doubt <= allowed:
+        # No bound is claimed, but the indicators should still lead to the place.
+        places = np.sqrt(np.nan_to_num(places, nan=1e100).clip(0, 1e100))
+        values = terms.sampled + whole * places / (norm(weights * places) or 1.0)
+    elif spread > 0:
+        values = _enlarged(problem, values, places, spread, rest, weights)
+    apart = np.zeros_like(values)
+    if problem.equation.symmetric:
+        apart[problem.cells.curved] = values[problem.cells.curved]
+    return Oscillation(values - apart, tuple(findings), apart, spread)
+
+
+def _enlarged(
+    problem: Problem,
+    values: np.ndarray,
+    places: np.ndarray,
+    spread: float,
+    rest: float,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Terms whose squared norm is greater by G (2A + G), so that a bound A grows by at least G."""
+    size, direction = problem.norm(weights * values), values + places
+    direction = direction / problem.norm(weights * direction)
+    overlap = problem.comm.allreduce(float(weights**2 @ (values * direction)))
+    gain = spread * (2 * (rest + size) + spread)
+    return values + gain / (overlap + np.sqrt(overlap**2 + gain)) * direction
+
+
+def _report(problem: Problem, places: np.ndarray, doubt: float, resolved: bool) -> Finding:
+    centres = problem.cells.coordinates.mean(axis=1)
+    place = worst_place(problem.comm, np.nan_to_num(places, nan=np.inf, posinf=np.inf), centres)[1]
+    fault = (
+        "The quadrature does not resolve f or a traction: it has a layer, a jump or a singularity "
+        f"that is too fine for the mesh, at worst in the cell at {place}. "
+    )
+    remedy = "Refine the mesh there, or interpolate the data into a Function."
+    if resolved:
+        return Finding(f"{fault}The bound includes {doubt:.1e} for that. {remedy}")
+    size = f"up to {doubt:.1e}" if np.isfinite(doubt) else "any amount"
+    return Finding(f"{fault}That may add {size} to the bound. {remedy}", Assumption.RESOLVED)
 
 
 def _noise(problem: Problem) -> float:
@@ -78,126 +114,3 @@ def _noise(problem: Problem) -> float:
     lengths = cells.diameters[openings.owners]
     traction = problem.norm(np.sqrt(lengths) * openings.norms(problem.traction))
     return cells.round_off / 10 * (force + traction)
-
-
-def _robust_terms(
-    problem: Problem, terms: "_Terms", constants: str
-) -> tuple[np.ndarray, list[Finding]]:
-    """The sum of the terms that suit each summand of f."""
-    parts = split_force(problem)
-    rough = parts.pop(Regularity.ROUGH, None)
-    # Rows: the term by the finer rule, and its change from the coarser.
-    total = np.zeros((2, len(problem.cells.determinants)))
-    zero = zero_like(problem.f, problem.cells.source)
-    smooth = sum(parts.values(), zero)
-    if parts:
-        total += terms.cell(smooth, constants)
-    if Regularity.PIECEWISE in parts:
-        total += terms.facet(parts[Regularity.PIECEWISE])
-    total += terms.opening(smooth)
-    if not np.isfinite(problem.norm(total)):
-        total[:], rough = terms.opening(zero), problem.f
-    if rough is None:
-        return total, []
-    note = (
-        "Part of f may jump, be singular or vary too fast for the mesh, so its term uses no "
-        "derivative and is not pressure-robust. If it jumps only across facets, write the "
-        "jump with a DG Function."
-    )
-    return total + terms.rough(rough), [Finding(note)]
-
-
-class _Terms:
-    """Each term over nu, with J the map from the regular simplex of unit edge onto the cell."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.cells, self.order = problem, problem.cells, problem.order
-        regular = regular_jacobian(self.cells.dim)
-        self.maps = np.tensordot(self.cells.jacobians, np.linalg.inv(regular), 1)
-        self.determinants = self.cells.determinants / np.linalg.det(regular)
-        self.constants = cell_constants(self.maps, self.order, problem.equation.symmetric)
-        self.tractions = (
-            TractionTerms(problem, self.constants.trace)
-            if problem.boundary.openings.exists
-            else None
-        )
-
-    def cell(self, f: Expr, constants: str) -> np.ndarray:
-        """C κ ‖adj(J) ω‖ in 3D and C κ det J ‖ω‖ in 2D, with ω = (1 - π_{k-2}) curl f."""
-        curl, maps = ufl.curl(f), None
-        if isinstance(curl, ufl.classes.Zero):
-            return np.zeros((2, len(self.maps)))
-        weights = self.constants.cell
-        if constants == "unit":
-            weights = self.cells.diameters**2
-        elif self.cells.dim == 2:
-            weights = weights * self.determinants
-        else:
-            maps = adjugates(self.maps)[0]
-        return weights * self._by_two_rules(
-            partial(remainders, self.cells, maps=maps), curl, self.order - 2
-        )
-
-    def facet(self, f: Expr) -> np.ndarray:
-        """C κ (det J)^½ times the cell's half of the jumps (1 - π_{k-1}) J_Fᵀ [f]."""
-        weights = self.constants.facet * np.sqrt(self.determinants) / 2
-        return weights * self._by_two_rules(partial(jump_norms, self.cells), f, self.order - 1)
-
-    def opening(self, f: Expr) -> np.ndarray:
-        """As ``facet``, for all of (1 - π_{k-1}) J_Fᵀ (f + ∇t_n) on open facets."""
-        if self.tractions is None:
-            return np.zeros((2, len(self.maps)))
-        weights = self.constants.facet * np.sqrt(self.determinants)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return weights * self.tractions.tangential_loads(f)
-
-    def rough(self, f: Expr) -> np.ndarray:
-        """C κ ‖Jᵀ (1 - π_{k-1}) f‖."""
-        rests = partial(remainders, self.cells, maps=self.maps.mT, cut=self.problem.load.cut)
-        norms = self._by_two_rules(rests, f, self.order - 1)
-        return self.constants.rough * norms
-
-    def classical(self) -> np.ndarray:
-        """(h/π) ‖(1 - π_{k-1}) f‖."""
-        rests = partial(remainders, self.cells, cut=self.problem.load.cut)
-        norms = self._by_two_rules(rests, self.problem.f, self.order - 1)
-        return self.cells.diameters / np.pi * norms
-
-    def load(self, whole: float) -> np.ndarray:
-        """The term for (δ, I_RT v), where δ is the change of the load under the finer rule."""
-        problem, cells, order = self.problem, self.cells, self.order
-        degree = problem.load.degree
-        rule = problem.load.rule + FINER if degree is None else degree + order
-        if rule <= problem.load.rule and self.tractions is None:
-            return np.zeros(len(self.maps))
-        error = np.zeros_like(problem.force)
-        if rule > problem.load.rule:
-            error = (
-                project(cells, problem.f, order, rule, problem.load.cut) / problem.nu
-                - problem.force
-            )
-        if not np.isfinite(problem.norm(error) + whole):
-            return np.full(len(self.maps), np.inf)
-        top = error[:, num_modes(cells.dim, order - 1) :]
-        local = self.constants.rough * cells.norms(top @ self.maps)
-        if self.tractions is not None:
-            on_facets, means = self.tractions.quadrature_error()
-            local += on_facets
-            error[:, 0] += means
-        return local + bound_load_error(problem, error, whole + problem.norm(local))
-
-    def _by_two_rules(
-        self, norms: Callable[..., np.ndarray], expr: Expr, degree: int
-    ) -> np.ndarray:
-        """The norms over nu by the finer rule, and their change from the coarser: (2, n)."""
-        exact = polynomial_degree(expr, self.cells)
-        if exact is not None and exact <= degree:
-            return np.zeros((2, len(self.maps)))
-        # The caller handles values that are not finite.
-        with np.errstate(invalid="ignore", over="ignore"):
-            if exact is None:
-                rule = self.problem.load.rule
-                coarse, fine = (norms(expr, degree, r) for r in (rule, rule + FINER))
-            else:
-                coarse = fine = norms(expr, degree, max(1, 2 * exact))
-            return np.array([fine, np.abs(fine - coarse)]) / self.problem.nu

@@ -4,67 +4,60 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.cells.facet_data import FacetData
-from dolfinx_eqflux.elements.polynomials import (
-    constant_mode,
-    derivatives,
-    num_modes,
-    padded,
-    regular_jacobian,
-)
-from dolfinx_eqflux.problem.load import FINER
+from dolfinx_eqflux.cells.facets import Facets
+from dolfinx_eqflux.elements.polynomials import derivatives, num_modes, padded, regular_jacobian
 from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["TractionTerms"]
+__all__ = ["one_sided_loads", "trace_weights", "traction_rests"]
+
+# A force that is no polynomial is expanded on facets up to at least this degree.
+_FORCE_DEGREE = 12
 
 
-class TractionTerms:
-    """Cell terms (n,) over nu, with t as the finer rule sees it. Making one is collective."""
+def trace_weights(facets: Facets) -> np.ndarray:
+    """h (|F| / |T|)^½ on each facet."""
+    cells = facets.cells
+    ratios = cells.dim * facets.determinants / cells.determinants[facets.owners]
+    return cells.diameters[facets.owners] * np.sqrt(ratios)
 
-    def __init__(self, problem: Problem, trace_constants: np.ndarray) -> None:
-        self._problem, self._facets, load = problem, problem.boundary.openings, problem.load
-        fine = problem.boundary.traction.project(load.traction_degree, load.traction_rule + FINER)
-        self._traction, self._rest = (part / problem.nu for part in fine)
-        cells, facets = problem.cells, self._facets
-        self._low = problem.traction.shape[1]
-        self._error = self._traction[:, : self._low] - problem.traction
-        self._weights = (trace_constants * cells.diameters)[facets.owners]
-        self._weights *= np.sqrt(
-            cells.dim * facets.determinants / cells.determinants[facets.owners]
-        )
 
-    def remainder(self, *, tangential: bool) -> np.ndarray:
-        """For (1 - π_k) t, or for what ``tangential_loads`` leaves of it, by two rules: (2, n)."""
-        facets, load, terms = self._facets, self._problem.load, []
-        for traction, rest in ((self._traction, self._rest), (load.traction, load.traction_rest)):
-            high = traction[:, self._low :]
-            if tangential:
-                high = high - facets.normal_parts(high)
-            terms.append(facets.to_cells(self._weights * np.hypot(facets.norms(high), rest)))
-        return np.array([terms[0], np.abs(terms[0] - terms[1])])
+def traction_rests(problem: Problem, whole: np.ndarray) -> np.ndarray:
+    """‖ρ‖_F over nu on the open facets, as sampled and as bounded: (2, F).
 
-    def quadrature_error(self) -> tuple[np.ndarray, np.ndarray]:
-        """For the change of π_k t: a cell term, and a force (n, d) in the constant mode."""
-        cells, facets = self._problem.cells, self._facets
-        forces = facets.to_cells(facets.integrals(self._error))
-        means = forces / cells.volumes[:, None] / constant_mode(cells.dim)
-        return facets.to_cells(self._weights * facets.norms(self._error)), means
+    ρ is (1 - π_k) t where ``whole`` (F,) says so, and else what ``one_sided_loads`` leaves of it.
+    """
+    facets, load = problem.boundary.openings, problem.load
+    high = load.traction[:, problem.traction.shape[1] :]
+    high = high - facets.normal_parts(high) * ~whole[:, None, None]
+    rests = np.array([load.on_facets.sampled / problem.nu, load.traction_rest])
+    return np.hypot(facets.norms(high), rests)
 
-    def tangential_loads(self, f: Expr) -> np.ndarray:
-        """(Σ_F ‖(1 - π_{k-1}) J_Fᵀ(f + ∇t_n)‖²)^½ on the regular facet, by two rules: (2, n)."""
-        problem, facets, dim = self._problem, self._facets, self._problem.cells.dim
-        degree, regular = problem.load.traction_degree, regular_jacobian(dim - 1)
-        normal = (self._traction @ facets.normals[:, :, None])[..., 0]
-        slopes = np.einsum("bmn,fn->fmb", derivatives(dim - 1, degree), normal)
-        edges = (facets.coordinates[:, 1:] - facets.coordinates[:, :1]).mT
-        frames = np.linalg.inv(regular)
-        stretch = np.linalg.norm(edges @ frames, 2, axis=(1, 2)) / np.sqrt(facets.determinants)
-        data, results = FacetData("", facets, [(f, facets.mask)]), []
-        # All of f that this degree misses counts in full.
-        top = max(degree, 2 * problem.order + 8 if data.degree is None else data.degree)
-        for rule in (2 * top + 2, 2 * top + 2 + FINER):
-            force, rest = (part / problem.nu for part in data.project(top, rule))
-            loads = (force @ edges + padded(slopes, force.shape[1])) @ frames
-            high = loads[:, num_modes(dim - 1, problem.order - 1) :]
-            squares = (high**2).sum(axis=(1, 2)) + (stretch * rest) ** 2
-            results.append(np.sqrt(np.linalg.det(regular) * facets.to_cells(squares)))
-        return np.array([results[1], np.abs(results[1] - results[0])])
+
+def one_sided_loads(problem: Problem, f: Expr, facets: Facets) -> np.ndarray:
+    """(Σ_F ‖(1 - π_{k-1}) J_Fᵀ(f + ∇t_n)‖²)^½ over nu, on the regular facet. Collective.
+
+    t is zero on those facets that are not open. The rows (2, n) are as sampled and as bounded.
+    """
+    dim, load, openings = problem.cells.dim, problem.load, problem.boundary.openings
+    degree, regular = load.traction_degree, regular_jacobian(dim - 1)
+    normal = np.zeros((len(facets), load.traction.shape[1]))
+    pushes = (load.traction @ openings.normals[:, :, None])[..., 0]
+    normal[openings.mask[facets.mask]] = pushes[facets.mask[openings.mask]]
+    slopes = np.einsum("bmn,fn->fmb", derivatives(dim - 1, degree), normal)
+    edges = (facets.coordinates[:, 1:] - facets.coordinates[:, :1]).mT
+    frames = np.linalg.inv(regular)
+    stretch = np.linalg.norm(edges @ frames, 2, axis=(1, 2)) / np.sqrt(facets.determinants)
+    data = FacetData("", facets, [(f, facets.mask)])
+    # All of f that this degree misses counts in full.
+    top = max(_FORCE_DEGREE, 2 * problem.order + 8) if data.degree is None else data.degree
+    force = data.approximate(max(degree, top))
+    loads = force.coefficients / problem.nu @ edges + padded(slopes, force.coefficients.shape[1])
+    high = np.linalg.norm((loads @ frames)[:, num_modes(dim - 1, problem.order - 1) :], axis=(1, 2))
+    # Only the quadrature's error keeps the rest from being orthogonal to the polynomial.
+    sampled = np.hypot(high, stretch * force.sampled / problem.nu)
+    bounded = np.hypot(
+        high + stretch * force.errors / problem.nu, stretch * force.rests / problem.nu
+    )
+    return np.sqrt(
+        np.linalg.det(regular) * facets.to_cells(np.column_stack([sampled, bounded]) ** 2).T
+    )

@@ -1,17 +1,19 @@
 """The force and the traction as polynomials. The solver and the estimator share them, and agree."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.core.expr import Expr
 
-from dolfinx_eqflux.cells.projection import project
+from dolfinx_eqflux.cells.approximation import Approximation, approximate
+from dolfinx_eqflux.cells.enclosures.parts import Region
+from dolfinx_eqflux.cells.facet_data import FacetData
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.sampling import polynomial_degree
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
-from dolfinx_eqflux.elements.polynomials import constant_mode
+from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
 
@@ -19,92 +21,108 @@ __all__ = ["FINER", "Load", "project_load"]
 
 # By this many degrees, a second rule checks the first.
 FINER = 6
-
-# Operators that may put a jump or a kink inside a cell.
-_SWITCHES = (
-    ufl.classes.Conditional,
-    ufl.classes.Abs,
-    ufl.classes.MinValue,
-    ufl.classes.MaxValue,
-    ufl.classes.Atan2,
-)
-_EXTRA_DEGREE = 10
-_DEGREE_FOR_SWITCHES = 24
-# Anything above round-off counts, since a large gradient in f may hide a small jump.
-_DISAGREE = 1e-13
+# By dimension, the highest quadrature_degree: a rule of 4,000 or 30,000 points in each cell.
+_HIGHEST_RULE = {2: 120, 3: 60}
 # A traction's normal part holds the pressure, which drops out of the bound up to this degree.
 _TRACTION_DEGREE = 12
+# The round-off in an integral, relative to that of the absolute value.
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
 class Load:
     """Legendre coefficients of the data over nu.
 
+    On a curved cell they are pulled back to the straight one: f takes the factor det A, and is
+    projected onto P_(k-1) alone, and t takes the ratio of the surface elements.
+
     Attributes:
         force: (n, modes, d), of π_k f.
         degree: A bound on f's polynomial degree, or ``None``.
-        rule: The degree of its quadrature.
-        cut: The cells in which f is seen to jump or bend sharply; ``None`` if no rank has any.
         traction: (open facets, modes, d), of degree ``traction_degree``, at least k.
-        traction_rest: (open facets,), the norms of what that degree leaves.
-        traction_rule: The degree of its quadrature.
-        uncertainty: Gives (n,), by how much each cell's net force may be wrong. Collective.
+        traction_rest: (open facets,), a bound on the norms of what that degree leaves.
+        in_cells: The projection of f, with its errors, and not over nu.
+        on_facets: That of t.
+        doubts: (n,), by how much each cell's net force may be wrong.
     """
 
     force: np.ndarray
     degree: int | None
-    rule: int
-    cut: np.ndarray | None
     traction: np.ndarray
     traction_degree: int
     traction_rest: np.ndarray
-    traction_rule: int
-    uncertainty: Callable[[], np.ndarray]
+    in_cells: Approximation
+    on_facets: Approximation
+    doubts: np.ndarray
+
+    def uncertainty(self) -> np.ndarray:
+        """The ``doubts``."""
+        return self.doubts
 
 
 def project_load(
-    boundary: Boundary, f: ufl.core.expr.Expr, equation: Equation, order: int, requested: int | None
+    boundary: Boundary, f: Expr, equation: Equation, order: int, requested: int | None
 ) -> Load:
-    """Project the data. Collective."""
-    cells, data, nu = boundary.cells, boundary.traction, equation.nu
-    force_degree = polynomial_degree(f, cells)
-    rule = _force_rule(f, force_degree, order, requested)
-    cut = _cut_cells(cells, f, order, rule)
-    force = project(cells, f, order, rule, cut) / nu
-    require(cells.msh.comm, np.isfinite(force).all(), "f is not finite in some cell; check it.")
+    """Project the data, by rules of at least the requested degree. Collective."""
+    cells, data, openings, nu = boundary.cells, boundary.traction, boundary.openings, equation.nu
+    rule, highest = int(requested or 0), _HIGHEST_RULE[cells.dim]
+    if rule > highest:
+        raise ValueError(
+            f"quadrature_degree must be at most {highest} in {cells.dim}D, not {rule}. Leave it "
+            "out: the quadrature adapts to the data by itself."
+        )
+    region = Region.of_cells(cells, straight=True)
+    force = straight = approximate(region, f, order, rule, moments_only=True)
+    if cells.has_curved:
+        bending = _map_gradient(cells)
+        curved = approximate(
+            Region.of_cells(cells, straight=False), ufl.det(bending) * f, order - 1, rule
+        )
+        force = Approximation.zeros(len(cells.volumes), num_modes(cells.dim, order), cells.dim)
+        force.put(region.rows, straight)
+        modes = force.coefficients.shape[1]
+        force.put(cells.curved, replace(curved, coefficients=padded(curved.coefficients, modes)))
+        data = _pulled_back(data, bending)
+    finite = np.isfinite(force.coefficients).all()
+    require(cells.msh.comm, finite, "f is not finite in some cell; check it.")
     degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
-    traction_rule = max(2 * degree, requested or 0)
-    traction, rest = (part / nu for part in data.project(degree, traction_rule))
-
-    def uncertainty() -> np.ndarray:
-        forces = project(cells, f, 0, rule + FINER, cut)[:, 0] / nu - force[:, 0]
-        tractions = data.project(0, traction_rule + FINER)[0] / nu - traction[:, :1]
-        changes = np.abs(forces) * cells.determinants[:, None] / constant_mode(cells.dim)
-        changes += boundary.openings.to_cells(np.abs(boundary.openings.integrals(tractions)))
-        return changes.sum(axis=1)
-
-    return Load(force, force_degree, rule, cut, traction, degree, rest, traction_rule, uncertainty)
-
-
-def _force_rule(
-    f: ufl.core.expr.Expr, degree: int | None, order: int, requested: int | None
-) -> int:
-    """The degree of the rule for (f, P_order); at least what projects P_order onto itself."""
-    if requested is not None:
-        return max(int(requested), 2 * order)
-    if degree is not None:
-        return order + max(degree, order)
-    return _DEGREE_FOR_SWITCHES if _has_switch(f) else 2 * order + _EXTRA_DEGREE
+    traction = data.approximate(degree, rule)
+    doubts = _doubts(force, cells.determinants, cells.dim)
+    doubts += openings.to_cells(_doubts(traction, openings.determinants, cells.dim - 1))
+    return Load(
+        force.coefficients / nu,
+        polynomial_degree(f, cells),
+        traction.coefficients / nu,
+        degree,
+        traction.rests / nu,
+        force,
+        traction,
+        doubts / nu,
+    )
 
 
-def _cut_cells(cells: Simplices, f: ufl.core.expr.Expr, order: int, rule: int) -> np.ndarray | None:
-    """Where two rules disagree on a force with a switch. A requested coarse rule stays."""
-    if rule < _DEGREE_FOR_SWITCHES or not _has_switch(f):
-        return None
-    coarse, fine = (project(cells, f, order, degree) for degree in (rule, rule + FINER))
-    cut = np.flatnonzero(cells.norms(fine - coarse) > _DISAGREE * cells.norms(fine))
-    return cut if cells.msh.comm.allreduce(len(cut)) else None
+def _doubts(found: Approximation, determinants: np.ndarray, dim: int) -> np.ndarray:
+    """The round-off goes by the data's own size, which their projection need not show."""
+    size = found.sampled + np.sqrt(determinants * (found.coefficients**2).sum(axis=(1, 2)))
+    return (found.drifts + _ROUND_OFF * size) * np.sqrt(determinants) / constant_mode(dim)
 
 
-def _has_switch(f: ufl.core.expr.Expr) -> bool:
-    return any(isinstance(node, _SWITCHES) for node in unique_pre_traversal(f))
+def _map_gradient(cells: Simplices) -> Expr:
+    """A, the gradient of the map from the straight cells onto the true ones."""
+    displacement = np.zeros((len(cells.volumes), *cells.displacement.shape[1:]))
+    displacement[cells.curved] = cells.displacement
+    field = cells.to_function(displacement, cells.geometry_degree)
+    return ufl.Identity(cells.dim) + ufl.grad(field)
+
+
+def _pulled_back(data: FacetData, bending: Expr) -> FacetData:
+    facets: Facets = data.facets
+    area = ufl.cofac(bending) * ufl.FacetNormal(facets.cells.msh)
+    curved, pieces = np.isin(facets.owners, facets.cells.curved), []
+    for expr, chosen in data.pieces:
+        for part, rows in ((expr, ~curved), (ufl.sqrt(ufl.dot(area, area)) * expr, curved)):
+            mask = np.zeros_like(facets.mask)
+            mask[facets.mask] = chosen & rows
+            if facets.cells.msh.comm.allreduce(int(mask.sum())):
+                pieces.append((part, mask))
+    return FacetData(data.name, facets, pieces)

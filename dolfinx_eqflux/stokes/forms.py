@@ -73,7 +73,7 @@ class Forms:
         self,
         force: np.ndarray | None = None,
         source: np.ndarray | None = None,
-        traction: np.ndarray | None = None,
+        pulled: np.ndarray | None = None,
         given: np.ndarray | None = None,
     ) -> la.Vector:
         """The load of some data, not yet summed over the ranks.
@@ -81,14 +81,14 @@ class Forms:
         Args:
             force: Legendre coefficients (n, modes, d), tested with v on the true cells.
             source: (n,), tested with q on the true cells.
-            traction: As ``force``, but tested on the straight cells.
+            pulled: As ``force``, but already pulled back to the straight cells.
             given: As ``force``; the wall values that an H(div) velocity takes by Nitsche's terms.
         """
         cells, pair = self._cells, self._spaces.pair
         v, q = ufl.TestFunctions(self._spaces.mixed)
         density = ufl.dot(self._vector(force, pair.degree), v)
         density += self._cellwise(0 * cells.volumes if source is None else source) * q
-        density = density * self._jacobian + ufl.dot(self._vector(traction, pair.degree), v)
+        density = density * self._jacobian + ufl.dot(self._vector(pulled, pair.degree), v)
         form = density * self._dx(2 * pair.degree)
         if not pair.continuous:
             g = self._vector(given, max(pair.degree, cells.dim))

@@ -16,7 +16,7 @@ from dolfinx_eqflux.problem.walls import WallValues
 from dolfinx_eqflux.stokes import fieldsplit
 from dolfinx_eqflux.stokes.constraints import Constraints, wall_velocity
 from dolfinx_eqflux.stokes.forms import Forms
-from dolfinx_eqflux.stokes.loads import cell_force, cell_traction
+from dolfinx_eqflux.stokes.loads import cell_load
 from dolfinx_eqflux.stokes.nullspace import NullSpace
 from dolfinx_eqflux.stokes.pairs import Pair, taylor_hood
 from dolfinx_eqflux.stokes.spaces import Spaces
@@ -104,8 +104,7 @@ class StokesSystem:
         if walls is not None:
             given, degree = wall_velocity(walls, spaces)
             values[fixed] = spaces.interpolate(given, degree)[fixed]
-        force, traction = cell_force(boundary, load, pair), cell_traction(boundary, load, pair)
-        vector = self._forms.load(force, traction=traction, given=given)
+        vector = self._forms.load(pulled=cell_load(boundary, load, pair), given=given)
         known = fem.dirichletbc(lifting, np.flatnonzero(values).astype(np.int32))
         fem.apply_lifting(vector.array, [self._forms.bilinear], [[known]])
         vector.scatter_reverse(la.InsertMode.add)

@@ -19,9 +19,8 @@ from dolfinx_eqflux.elements.polynomials import (
     constant_mode,
     legendre,
     quadrature,
-    skewed_quadrature,
 )
-from dolfinx_eqflux.oscillation.load_error import bound_load_error
+from dolfinx_eqflux.oscillation.load_error import LoadError
 from dolfinx_eqflux.oscillation.summands import Regularity, split_force
 from dolfinx_eqflux.oscillation.terms import oscillation
 from dolfinx_eqflux.problem.problem import create_problem
@@ -175,30 +174,36 @@ def test_singular_curl_takes_the_rough_term():
     assert "no derivative" in oscillation(problem, 0.0).findings[0].note
 
 
-def test_quadrature_check_sees_the_load_of_a_gradient():
+def test_a_low_quadrature_degree_is_only_a_floor():
     msh = shuffled_mesh(WORLD, 2, 4)
     x, y = ufl.SpatialCoordinate(msh)
     f = ufl.grad(ufl.sin(5 * x * y))
-    problems = [problem_for(msh, f, 1, 1e-6, degree) for degree in (2, None)]
-    coarse, default = (oscillation(problem, 0.1).findings for problem in problems)
-    assert coarse[-1].fails
-    assert "quadrature_degree" in coarse[-1].note
-    assert not default
+    low, default, high = (problem_for(msh, f, 1, 1e-6, degree) for degree in (2, None, 50))
+    assert low.norm(low.force - high.force) <= 1e-13 * low.norm(high.force)
+    assert not oscillation(low, 0.1).findings
+    assert size(default) < 1e-8
+    with pytest.raises(ValueError, match="quadrature_degree must be at most"):
+        problem_for(msh, f, quadrature_degree=1000)
 
 
 @pytest.mark.parametrize("whole", [0.0, 1e6])
-def test_load_error_raises_the_bound_by_the_dual_norm(whole):
-    problem = problem_for(shuffled_mesh(WORLD, 2, 8), (1.0, 0.0))
-    added = problem.norm(bound_load_error(problem, problem.force, whole))
+def test_load_error_is_bounded_by_the_dual_norm(whole):
+    problem = problem_for(shuffled_mesh(WORLD, 2, 8), None)
+    means = np.sqrt(problem.cells.volumes)
+    found = LoadError(problem, 0 * means, means, np.ones(len(means))).bound(whole)
     # The torsion constant of the unit square gives the H⁻¹ norm of 1.
-    assert 1 <= (np.hypot(whole, added) - whole) / np.sqrt(0.0351442) <= 1.25
+    assert 1 <= found / np.sqrt(0.0351442) <= 1.25
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_skewed_rule_is_exact(dim):
-    points, weights = skewed_quadrature(dim, 8)
-    basis = legendre(4, points)
-    assert basis * weights @ basis.T == pytest.approx(np.eye(len(basis)), abs=1e-12)
+def test_load_error_with_a_short_wall_exceeds_what_the_box_allows():
+    msh = mesh.create_rectangle(WORLD, [[0, 0], [10, 1]], [20, 2])
+    opened = mesh.locate_entities_boundary(msh, 1, lambda x: (x[0] > 1e-9) | (x[1] % 1 == 0))
+    u_h, p_h = (fem.Function(fem.functionspace(msh, ("P", 1, shape))) for shape in ((2,), ()))
+    problem = create_problem(u_h, p_h, None, 1.0, Settings(), [eqflux.Traction(None, opened)])
+    means = np.sqrt(problem.cells.volumes)
+    found = LoadError(problem, 0 * means, means, np.ones(len(means))).bound(1e12)
+    # -w'' = 1 with w(0) = 0 and w'(10) = 0.
+    assert 1 <= found / np.sqrt(1000 / 3) <= 1.01
 
 
 @pytest.mark.parametrize("flatness", [1.0, 0.0], ids=["ball", "slab"])

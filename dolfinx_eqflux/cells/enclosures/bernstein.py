@@ -18,18 +18,24 @@ class Bernstein:
     """Matrices that act on the values of a polynomial of some degree, less its value at the centre.
 
     Attributes:
-        points: (2 + m + N, m), the centre, the vertices, and then the N nodes.
-        controls: (N, N), from the values at the nodes to Bernstein's coefficients.
-        weights: (N, m + 1), the barycentric coordinates of the nodes.
+        nodes: (N, m), the lattice, with the vertices first.
+        controls: From the values at the nodes to Bernstein's coefficients. For a low degree they
+            are those of twice the degree, which lie closer.
+        bulges: The same for the polynomial less its linear interpolant.
         layers: For j = 1 to the degree, the same for the part that is homogeneous of degree j about
             the centre.
     """
 
     def __init__(self, dim: int, degree: int) -> None:
-        self.weights = _exponents(dim, degree) / degree
-        nodes, centre = self.weights[:, 1:], np.full(dim, 1 / (dim + 1))
-        self.points = np.vstack([centre, np.eye(dim + 1)[:, 1:], nodes])
-        self.controls = np.linalg.inv(_basis(degree, self.weights))
+        weights, centre = _exponents(dim, degree) / degree, np.full(dim, 1 / (dim + 1))
+        self.nodes = nodes = weights[:, 1:]
+        self._inverse = np.linalg.inv(_basis(degree, weights))
+        raised = 2 * degree if degree in (2, 3) else degree
+        finer = _exponents(dim, raised) / raised
+        self.controls = np.linalg.solve(
+            _basis(raised, finer), _basis(degree, finer) @ self._inverse
+        )
+        self.bulges = self.controls - finer @ np.eye(dim + 1, len(nodes))
         powers = _exponents(dim, degree)[:, 1:]
 
         def monomials(points: np.ndarray) -> np.ndarray:
@@ -42,8 +48,8 @@ class Bernstein:
             self.layers.append(np.linalg.solve(_basis(j, weights), values))
 
     def basis(self, points: np.ndarray) -> np.ndarray:
-        """Bernstein's polynomials (Q, N) at points (Q, m)."""
-        return _basis(len(self.layers), hats(points))
+        """From the values at the nodes to those at points (Q, m): (Q, N)."""
+        return _basis(len(self.layers), hats(points)) @ self._inverse
 
 
 @cache
@@ -53,8 +59,9 @@ def bernstein_of(dim: int, degree: int) -> Bernstein:
 
 
 def _exponents(dim: int, degree: int) -> np.ndarray:
-    every = itertools.product(range(degree + 1), repeat=dim)
-    return np.array([(degree - sum(e), *e) for e in every if sum(e) <= degree])
+    """With the vertices first, in their order."""
+    every = itertools.product(range(degree + 1), repeat=dim + 1)
+    return np.array(sorted((e for e in every if sum(e) == degree), key=lambda e: (max(e), e)))[::-1]
 
 
 def _basis(degree: int, weights: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import hats, vertices
 
@@ -15,6 +16,8 @@ __all__ = ["Parts", "Region"]
 COORDINATE_NOISE = 64 * np.finfo(float).eps
 # No part shrinks by a greater share. One that would is as thin as round-off.
 _MOST_SHRINKAGE = 0.25
+# The weight of the regular simplex's metric, beside the cell's own.
+_ROUNDNESS = 0.03
 
 
 @dataclass(frozen=True)
@@ -43,14 +46,15 @@ class Parts:
         columns = zip(*((g.members, g.corners, g.shares) for g in groups), strict=True)
         return Parts(*map(np.concatenate, columns))
 
-    def halved(self, times: int = 1) -> "Parts":
-        """Each part's halves, by the edge that is longest if the member is a regular simplex."""
+    def halved(self, times: int = 1, metrics: np.ndarray | None = None) -> "Parts":
+        """Each part's halves, by its longest edge: in a metric (P, m, m), or the regular one."""
         if not times:
             return self
-        tails, heads, squares = self._edges()
-        longest = squares.argmax(axis=1)
+        tails, heads, spans = self._edges()
+        metric = 1 + np.eye(spans.shape[2]) if metrics is None else metrics
+        longest = np.einsum("nea,nea->ne", spans @ metric, spans).argmax(axis=1)
         halves = self._divided(tails[longest], heads[longest], np.full(len(self), 0.5))
-        return halves.halved(times - 1)
+        return halves.halved(times - 1, None if metrics is None else np.tile(metrics, (2, 1, 1)))
 
     def cut(self, heights: np.ndarray) -> "Parts":
         """Parts that no longer cross the zeros of linear functions, with values (P, m + 1, C)."""
@@ -70,15 +74,15 @@ class Parts:
 
     def shrinkage(self, noise: np.ndarray) -> np.ndarray:
         """The share (P,) of its size by which each must shrink to clear a rim of relative width."""
-        dim = self.corners.shape[2]
-        heights = self.shares / self._edges()[2].max(axis=1) ** ((dim - 1) / 2)
+        dim, spans = self.corners.shape[2], self._edges()[2]
+        heights = self.shares / np.einsum("nea,nea->ne", spans, spans).max(axis=1) ** (
+            (dim - 1) / 2
+        )
         return np.minimum(noise / heights, _MOST_SHRINKAGE)
 
     def _edges(self) -> tuple[np.ndarray, ...]:
         tails, heads = np.triu_indices(self.corners.shape[1], 1)
-        spans = self.corners[:, heads] - self.corners[:, tails]
-        squares = np.einsum("nea,nea->ne", spans, spans) + np.einsum("nea->ne", spans) ** 2
-        return tails, heads, squares / 2
+        return tails, heads, self.corners[:, heads] - self.corners[:, tails]
 
     def _divided(self, tail: np.ndarray | int, head: np.ndarray | int, at: np.ndarray) -> "Parts":
         each, first, second = np.arange(len(self)), self.corners.copy(), self.corners.copy()
@@ -107,20 +111,55 @@ class Region:
     opposite: np.ndarray | None = None
 
     @staticmethod
-    def of_cells(cells: Simplices) -> "Region":
-        """All the rank's cells."""
-        return Region(cells, np.arange(len(cells.volumes)), cells.determinants)
+    def of_cells(cells: Simplices, straight: bool | None = None) -> "Region":
+        """All the rank's cells, or only the straight or the curved ones."""
+        rows = np.arange(len(cells.volumes))
+        if straight is not None:
+            rows = np.delete(rows, cells.curved) if straight else cells.curved
+        return Region(cells, rows, cells.determinants[rows])
+
+    @staticmethod
+    def of_facets(facets: Facets, chosen: np.ndarray | slice = slice(None)) -> "Region":
+        """Some of a set of facets."""
+        rows, cells = facets.owners[chosen], facets.cells
+        return Region(
+            cells, rows, facets.determinants[chosen], cells.order[rows, facets.corners[chosen]]
+        )
 
     @property
     def dim(self) -> int:
         """The members' dimension m."""
         return self.cells.dim - (self.opposite is not None)
 
+    def order_index(self, orders: np.ndarray) -> np.ndarray:
+        """Which of all permutations gives DOLFINx's number of each member's sorted vertices."""
+        if self.opposite is None:
+            return self.cells.order_index[self.rows]
+        order = self.cells.order[self.rows]
+        kept = order[order != self.opposite[:, None]].reshape(-1, self.dim + 1)
+        ranks = kept - (kept > self.opposite[:, None])
+        return (ranks[:, None] == orders).all(axis=2).argmax(axis=1)
+
     def whole(self) -> Parts:
         """Each member as one part."""
         count, corners = len(self.rows), vertices(self.dim)
         spread = np.broadcast_to(corners, (count, *corners.shape))
         return Parts(np.arange(count), spread, np.ones(count))
+
+    def halved(self, parts: Parts, times: int = 1) -> Parts:
+        """Each part halved some times by its longest edge; in a flat cell, short ones count too."""
+        members, inverse = np.unique(parts.members, return_inverse=True)
+        corners = self.positions(self.whole()[members], vertices(self.dim))
+        edges = corners[:, 1:] - corners[:, :1]
+        metrics = edges @ edges.mT / self.cells.diameters[self.rows[members], None, None] ** 2
+        return parts.halved(times, (metrics + _ROUNDNESS * (1 + np.eye(self.dim)))[inverse])
+
+    def positions(self, parts: Parts, points: np.ndarray) -> np.ndarray:
+        """Where points (Q, m) of each part's reference simplex lie in the straight cells."""
+        rows, placed, _ = self.placed(parts, points)
+        order = self.cells.order[rows].argsort(axis=1)
+        corners = np.take_along_axis(self.cells.coordinates[rows], order[..., None], 1)
+        return corners[:, :1] + placed @ (corners[:, 1:] - corners[:, :1])
 
     def shrinkage(self, parts: Parts, noise: float = COORDINATE_NOISE) -> np.ndarray:
         """The share (P,) by which each part must shrink to be rid of the coordinates' noise."""

@@ -9,14 +9,17 @@ import numpy as np
 from dolfinx_eqflux.cells.enclosures.bernstein import bernstein_of
 from dolfinx_eqflux.cells.enclosures.intervals import Interval, interval_of
 from dolfinx_eqflux.cells.enclosures.models import (
+    INTERPOLATION_FACTOR,
     Model,
     analytic,
     chosen,
+    merged,
     polynomial,
     tails,
     tightened,
 )
 from dolfinx_eqflux.cells.enclosures.parts import COORDINATE_NOISE, Parts, Region
+from dolfinx_eqflux.cells.enclosures.tameness import is_tame
 from dolfinx_eqflux.cells.sampling import Sampler, slices
 from dolfinx_eqflux.cells.tape import ONE, ZERO
 from dolfinx_eqflux.elements.polynomials import quadrature
@@ -26,6 +29,9 @@ __all__ = ["CURVED", "PLANE", "Enclosure", "enclose"]
 # The kinds of switch that may cross a part.
 CURVED, PLANE = 1, 2
 _COMPARISONS = ("lt", "le", "eq", "minvalue", "maxvalue")
+_SINGULAR = ("division", "sqrt", "ln", "power")
+# Towards a singular plane, each layer is this much thinner than the last.
+_GRADING = 4
 _SWITCHES = (*_COMPARISONS, "abs", "sign", "atan2", "conditional")
 # Polynomials up to this degree are bounded as a whole, and higher ones from their factors.
 _WHOLE_DEGREE = 6
@@ -49,6 +55,8 @@ class Enclosure:
         high: and from above.
         least: (C, P), the least value that was seen,
         most: and the greatest.
+        analytic: Whether it provably has no switch and no singularity there.
+        tame: Whether besides it has no feature much narrower than the part.
         switch: ``PLANE`` or ``CURVED`` if a switch may cross the part, and otherwise zero.
         heights: (2, m + 1, P), the vertex values of two linear functions between whose zeros it is.
     """
@@ -61,6 +69,8 @@ class Enclosure:
     high: np.ndarray
     least: np.ndarray
     most: np.ndarray
+    analytic: np.ndarray
+    tame: np.ndarray
     switch: np.ndarray
     heights: np.ndarray
 
@@ -87,17 +97,21 @@ def enclose(
     parts: Parts,
     ranges: bool = True,
     noise: float = COORDINATE_NOISE,
+    group: int = 1,
 ) -> Enclosure:
     """The expression of a native sampler on the parts, less rims as wide as the ``noise``.
 
     Without ``ranges``, which is several times faster, those are infinite unless there is a switch.
+    Then each ``group`` of consecutive parts may also share one enclosure, which is faster again.
     """
     needed = sampler.tape.needed(sampler.outputs.ravel().tolist())
     ranges = ranges or any(sampler.tape.nodes[i].kind in _SWITCHES for i in needed)
-    chunks = list(slices(len(parts), max(512, _VALUES_PER_CHUNK // len(needed)))) or [slice(0, 0)]
+    group = 1 if ranges else group
+    step = min(group * max(512, _VALUES_PER_CHUNK // len(needed)), 2**14)
+    chunks = list(slices(len(parts), step)) or [slice(0, 0)]
     with np.errstate(all="ignore"):
         walks = (_Walk(sampler, region, parts[chunk], ranges, noise) for chunk in chunks)
-        return Enclosure.joined([walk.enclosure() for walk in walks])
+        return Enclosure.joined([walk.enclosure(group) for walk in walks])
 
 
 class _Walk:
@@ -107,29 +121,42 @@ class _Walk:
         self, sampler: Sampler, region: Region, parts: Parts, ranges: bool, noise: float
     ) -> None:
         self._sampler, self._tape, self._region, self._parts = sampler, sampler.tape, region, parts
-        self._vertices = (region.dim + 1) * ranges
+        self._ranges, self._quadratic = ranges, bernstein_of(region.dim, 2)
+        centre = np.full((1, region.dim), 1 / (region.dim + 1))
+        self._sites = np.vstack([centre, self._quadratic.nodes]) if ranges else centre
         self._shrinkage = region.shrinkage(parts, noise) if ranges else None
         self._models: dict[int, Model] = {}
-        # How far each polynomial lies below and above its linear interpolant.
-        self._bulges: dict[int, Interval] = {}
-        # A switch is told by the node whose sign decides it, plus its kind times `_step`.
+        # For nodes with a singularity on a plane, the heights of a cut that grades towards it.
+        self._gradings: dict[int, np.ndarray] = {}
+        # A switch is told by the node whose sign decides it, plus its kind times `_step`. A
+        # grading is told by its node plus half a step.
         self._switches: dict[int, np.ndarray] = {}
         self._outputs = sampler.outputs.ravel().tolist()
         needed = self._tape.needed(self._outputs, self._is_whole)
         self._deciders = {i: self._decider(i) for i in needed if not self._is_whole(i)}
-        self._step = len(self._tape.nodes)
+        self._step = 2 * len(self._tape.nodes)
         roots = [ONE, ZERO, *self._outputs, *filter(None, self._deciders.values())]
         self._order = self._tape.needed(roots, self._is_whole)
 
-    def enclosure(self) -> Enclosure:
+    def enclosure(self, group: int) -> Enclosure:
         self._start([i for i in self._order if self._is_whole(i)])
+        groups = np.arange(len(self._parts)) // group
+        if group > 1:
+            self._models = {i: merged(model, group) for i, model in self._models.items()}
+            self._parts = self._parts[::group]
         for index in self._order:
             self._model(index)
+        found = self._gathered()
+        return found[groups] if group > 1 else found
+
+    def _gathered(self) -> Enclosure:
         outputs, count = [self._models[i] for i in self._outputs], len(self._parts)
         values = np.array([model.values for model in outputs])
         low, high = (np.full((len(outputs), count), end) for end in (-np.inf, np.inf))
-        if self._vertices:
-            low, high = np.array([tightened(model).interval for model in outputs]).swapaxes(0, 1)
+        if self._ranges:
+            low, high = np.array(
+                [tightened(model, self._quadratic).interval for model in outputs]
+            ).swapaxes(0, 1)
 
         def length(name: str) -> np.ndarray:
             return np.fmin(np.sqrt(sum(getattr(model, name) ** 2 for model in outputs)), np.inf)
@@ -138,13 +165,19 @@ class _Walk:
         heights = np.zeros((2, self._region.dim + 1, count))
         for decider in np.unique(deciders[switch > 0]):
             heights = np.where(deciders == decider, self._heights(decider), heights)
+        crossed = (heights[0].min(axis=0) < 0) & (heights[0].max(axis=0) > 0)
+        switch[(switch == PLANE) & ~crossed] = CURVED
+        regular = np.all([model.regular for model in outputs], axis=0)
+        tame = regular & (self._ranges and is_tame(self._tape, self._models, self._order))
         degree = np.max([model.degree for model in outputs], axis=0)
         seen = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         sizes = length("slack"), np.nan_to_num(length("magnitude"), posinf=0.0)
-        return Enclosure(length("radii"), degree, *sizes, low, high, *seen, switch, heights)
+        return Enclosure(
+            length("radii"), degree, *sizes, low, high, *seen, regular, tame, switch, heights
+        )
 
     def _is_whole(self, index: int) -> bool:
-        highest = _WHOLE_DEGREE if self._vertices else 1
+        highest = _WHOLE_DEGREE if self._ranges else 1
         return self._tape.degrees[index] <= highest or not self._tape.nodes[index].operands
 
     def _decider(self, index: int) -> int | None:
@@ -170,17 +203,12 @@ class _Walk:
             )
         for degree, group in groups.items():
             tables = bernstein_of(dim, degree) if degree else None
-            points = tables.points if tables else np.full((1, dim), 1 / (dim + 1))
+            points = np.vstack([self._sites, tables.nodes]) if tables else self._sites[:1]
             for index, values in zip(group, self._sample(group, points), strict=True):
-                model = self._models[index] = polynomial(values, tables, self._vertices)
-                if not (tables and self._vertices):
-                    continue
-                controls = tables.controls @ (values[-len(tables.controls) :] - model.centre)
-                bulge = controls - tables.weights @ (model.values[1:] - model.centre)
-                self._bulges[index] = bulge.min(axis=0), bulge.max(axis=0)
-                if index in self._tape.fits:
+                model = self._models[index] = polynomial(values, tables, len(self._sites))
+                if tables and self._ranges and index in self._tape.fits:
                     checks = quadrature(dim, 2 * degree)[0]
-                    fit = tables.basis(checks) @ controls + model.centre
+                    fit = tables.basis(checks) @ values[len(self._sites) :]
                     gap = _FIT_SAFETY * np.abs(self._sample([index], checks)[0] - fit).max(axis=0)
                     model.low, model.high = model.low - gap, model.high + gap
 
@@ -193,8 +221,8 @@ class _Walk:
         if index not in self._models:
             kind, operands, _ = self._tape.nodes[index]
             models = [self._model(operand) for operand in operands]
-            if self._vertices and kind not in ("sum", "product", "conditional"):
-                models = [tightened(model) for model in models]
+            if self._ranges and kind not in ("sum", "product", "conditional"):
+                models = [tightened(model, self._quadratic) for model in models]
             if self._switches.keys() & operands:
                 self._switches[index] = self._switch_of(operands)
             if kind == "division":
@@ -207,7 +235,21 @@ class _Walk:
                 self._models[index] = analytic(kind, *models)
                 if index in self._switches and kind.endswith("condition"):
                     self._switches[index] = self._switches[index] * (self._models[index].slack > 0)
+            if self._ranges and self._tape.nodes[index].kind in _SINGULAR:
+                self._grade(index, operands[-1 if kind == "product" else 0])
         return self._models[index]
+
+    def _grade(self, index: int, argument: int) -> None:
+        """Ask for a cut where a linear argument nears zero: halving would take far more parts."""
+        model, corners = self._models[argument], self._corners(argument)
+        size = np.abs(corners).max(axis=0)
+        near = (model.misfit(1) == 0) & (np.abs(corners).min(axis=0) < size / _GRADING**1.5)
+        if (near := near & (self._switch_of([index]) == 0)).any():
+            crossed = (model.low < 0) & (model.high > 0)
+            level = np.where(crossed, 0.0, np.sign(model.centre) * size / _GRADING)
+            name = index + self._step // 2
+            self._gradings[name] = np.array([corners - level] * 2)
+            self._switches[index] = self._switch_of([index]) + near * (name + self._step * PLANE)
 
     def _switch_of(self, nodes: Sequence[int]) -> np.ndarray:
         """One of the nodes' switches on each part, and a plane one if there is any."""
@@ -216,10 +258,14 @@ class _Walk:
 
     def _switched(self, index: int, *operands: Model) -> Model:
         kind, decider = self._tape.nodes[index].kind, self._deciders[index] or ZERO
-        sign, zero, one = tightened(self._model(decider)), self._models[ZERO], self._models[ONE]
+        sign, zero, one = (
+            tightened(self._model(decider), self._quadratic),
+            self._models[ZERO],
+            self._models[ONE],
+        )
         below, above = sign.high < 0, sign.low > 0
         level, inner = (sign.low == 0) & (sign.high == 0), self._switch_of([index])
-        minus = polynomial(-one.values[:1], None, self._vertices)
+        minus = polynomial(-one.values[:1], None, len(self._sites))
         if kind == "atan2":
             model = analytic(kind, *operands)
             decided = below | above | level | (operands[1].low >= 0)
@@ -278,16 +324,23 @@ class _Walk:
         low, high = known.get(branch, whole.interval)
         return np.maximum(low, whole.low), np.minimum(high, whole.high)
 
-    def _heights(self, decider: int) -> np.ndarray:
-        model = self._models[decider]
-        mean = model.values[1:].mean(axis=0)
-        corners = mean + (model.values[1:] - mean) / (1 - self._shrinkage)  # type: ignore[operator]
-        return corners + self._bulge(decider)[:, None]
+    def _corners(self, index: int) -> np.ndarray:
+        """A node's linear interpolant at the vertices (m + 1, P) of the unshrunken parts."""
+        values = self._models[index].values[1 : self._region.dim + 2]
+        mean = values.mean(axis=0)
+        return mean + (values - mean) / (1 - self._shrinkage)  # type: ignore[operator]
+
+    def _heights(self, index: int) -> np.ndarray:
+        if index in self._gradings:
+            return self._gradings[index]
+        return self._corners(index) + self._bulge(index)[:, None]
 
     def _bulge(self, index: int) -> np.ndarray:
         """How far (2, P) a node may lie below and above its linear interpolant, beyond noise."""
         model = self._models[index]
-        # A third misfit leaves room for the bounds on the parts beyond a cut.
-        ends = np.array(self._bulges.get(index) or np.outer([-3, 3], model.misfit(1)))
-        noise = self._shrinkage * np.ptp(model.values, axis=0) / 16
-        return np.where(ends[1] - ends[0] <= noise, 0.0, ends)
+        bulges = self._quadratic.bulges @ (model.values[1:] - model.values[0])
+        # The gap counts twice, which leaves room for that of the parts beyond a cut.
+        gap = 2 * INTERPOLATION_FACTOR * model.misfit(2)
+        ends = np.array([bulges.min(axis=0) - gap, bulges.max(axis=0) + gap])
+        noise = self._shrinkage * np.ptp(model.values, axis=0) / 4
+        return np.where((ends[1] - ends[0] <= noise) | (model.misfit(1) == 0), 0.0, ends)
