@@ -12,7 +12,6 @@ from dolfinx_eqflux.admissible.mismatch import find_mismatch, node_freedom
 from dolfinx_eqflux.admissible.remainder import Remainder, lift_remainder
 from dolfinx_eqflux.admissible.split import split_tables
 from dolfinx_eqflux.cells.points import Points
-from dolfinx_eqflux.cells.shape import slenderness
 from dolfinx_eqflux.patches.topology import Patches
 from dolfinx_eqflux.problem.equation import Equation
 from dolfinx_eqflux.problem.problem import Problem
@@ -116,7 +115,7 @@ def admissible_velocity(
     cells = problem.cells
     demand, remainder = wall_demand(problem, data, 0.0 if exact else scale)
     size = problem.norm(cells.norms(demand.source) * np.sqrt(lifter.operators.weights))
-    negligible = size * slenderness(cells) <= tolerances.DIVERGENCE_SHARE * scale * (not exact)
+    negligible = size * problem.transport_cost <= tolerances.DIVERGENCE_SHARE * scale * (not exact)
     if negligible and not cells.has_curved and not problem.comm.allreduce(len(demand.rows)):
         return AdmissibleVelocity(problem, None, remainder)
     transform = strain_transform(problem.equation, cells.dim)

@@ -78,7 +78,7 @@ def stress_terms(
         sigma, nu = measure.less_prestress(stress.at(points), points), measure.viscosity(points)
         strain = equation.strain(gradients(points))
         gap = deviator(sigma - (strain if viscosity.uniform else nu[..., None, None] * strain))
-        squares = points.products(gap, gap, 1 / nu)
+        squares = points.products(gap, gap, measure.compliance(points, nu))
         if (rough := viscosity.rough[points.rows]).any():
             ends = viscosity.low[points.rows], viscosity.high[points.rows]
             squares[rough] = _worst_case(points, deviator(sigma), deviator(strain), *ends)[rough]

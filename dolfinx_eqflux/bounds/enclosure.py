@@ -123,19 +123,20 @@ class _Side:
             np.hypot(pair.oscillation + self._rough_viscous(), self._rough_drag())
             + pair.velocity_terms.boundary
         )
-        defects = problem.norm(skews) + problem.norm(leaks * np.sqrt(equation.viscosity.high))
-        self.rest = problem.norm(self.rests) + defects * slenderness(problem.cells)
+        self.rest = problem.norm(self.rests) + problem.norm(skews) * slenderness(problem.cells)
+        self.rest += problem.norm(leaks * np.sqrt(equation.viscosity.high)) * problem.transport_cost
         self.rest += stress.defect.dual + unsymmetric_oscillation(pair)
 
     def difference(
         self, points: Points, slopes: np.ndarray | None = None, sigma: np.ndarray | None = None
     ) -> np.ndarray:
-        """d at the points, (rows, Q, components); zero where a coefficient is rough."""
+        """d at the points, (rows, Q, components); zero where a coefficient is rough or steep."""
         measure, equation, sharp = self.pair.measure, self.problem.equation, self.sharp
         slopes = sharp.velocity.gradients(points) if slopes is None else slopes
         sigma = measure.less_prestress(sharp.stress.at(points), points) if sigma is None else sigma
         gap = viscous_gap(measure, sigma, slopes, points).reshape(*slopes.shape[:2], -1)
         gap /= np.sqrt(equation.doubling * measure.viscosity(points))[..., None]
+        gap[equation.viscosity.steep[points.rows]] = 0.0
         if equation.reaction is None:
             return gap
         alpha = measure.reaction(points)[..., None]
@@ -174,7 +175,8 @@ class _Side:
         return total
 
     def _rough_viscous(self) -> np.ndarray:
-        rough = self.problem.equation.viscosity.rough
+        viscosity = self.problem.equation.viscosity
+        rough = viscosity.rough | viscosity.steep
         if not self.problem.comm.allreduce(int(rough.sum())):
             return np.zeros(len(rough))
         return (

@@ -65,7 +65,7 @@ def _residual_quotient(sharp: SharpPair) -> float:
         problem, balanced, changes[1], problem.cells.norms(stress.coefficients) * norms
     )
     least = max(-bounded, rest.value - rest.error - pressure_size(pair) * leak)
-    slack = leak * slenderness(problem.cells) * math.sqrt(equation.viscosity.greatest)
+    slack = leak * problem.transport_cost * math.sqrt(equation.viscosity.greatest)
     return max(
         0.0, near.value - near.error + least - slack * problem.norm(pair.stress_terms.viscous)
     ) / (size + slack)
@@ -98,9 +98,9 @@ def _constraint_quotient(sharp: SharpPair) -> float:
         divergence, skew = np.einsum("nqii->nq", own), (tau - tau.mT) * equation.symmetric
         return (
             product,
-            points.products(tau, tau, 1 / nu) / doubling,
+            points.products(tau, tau, measure.compliance(points)) / doubling,
             points.products(divergence, divergence, nu) * doubling / problem.cells.dim,
-            points.products(skew, skew, 1 / nu),
+            points.products(skew, skew, 1 / viscosity.low[points.rows, None]),
         )
 
     degree = 2 * max(

@@ -91,6 +91,19 @@ class Measure:
         """ν: (rows, Q or 1). On a rough cell it is the bound from above."""
         return self._coefficient(self.problem.equation.viscosity, points)
 
+    def compliance(self, points: Points, nu: np.ndarray | None = None) -> np.ndarray:
+        """1/ν from above, (rows, Q or 1); ``nu`` is the ``viscosity``, if that is at hand.
+
+        On a steep cell it is the chord of 1/ν over the cell's range, which a rule does resolve.
+        """
+        viscosity, rows = self.problem.equation.viscosity, points.rows
+        nu = self.viscosity(points) if nu is None else nu
+        if viscosity.cellwise:
+            return 1 / nu
+        low, high = viscosity.low[rows, None], viscosity.high[rows, None]
+        smooth = np.where(viscosity.steep[rows, None], (low + (high - nu)) / (low * high), 1 / nu)
+        return np.where(viscosity.rough[rows, None], 1 / low, smooth)
+
     def reaction(self, points: Points) -> np.ndarray:
         """α likewise; the equation must have one."""
         assert self.problem.equation.reaction is not None

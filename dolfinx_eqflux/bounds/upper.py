@@ -62,7 +62,7 @@ def pressure_size(pair: Pair) -> float:
 
 def velocity_excess(pair: Pair) -> float:
     """About the distance of s from a field with no divergence at all. Collective."""
-    return pair.velocity_terms.defect * slenderness(pair.problem.cells)
+    return pair.velocity_terms.defect * pair.problem.transport_cost
 
 
 def upper_bound(pair: Pair) -> UpperBound:

@@ -2,6 +2,8 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 
@@ -10,7 +12,7 @@ from dolfinx_eqflux.cells.points import differentiate, rule_of
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements import polynomials
 
-__all__ = ["control_points", "distortion", "friedrichs_constant", "slenderness"]
+__all__ = ["control_points", "distortion", "friedrichs_constant", "slenderness", "transport_cost"]
 
 
 def slenderness(cells: Simplices) -> float:
@@ -20,6 +22,17 @@ def slenderness(cells: Simplices) -> float:
     """
     surface = _area(Facets(cells, cells.exterior))
     return cells.extent * surface / cells.msh.comm.allreduce(float(cells.volumes.sum()))
+
+
+def transport_cost(cells: Simplices, weights: np.ndarray, masses: np.ndarray | None) -> float:
+    """``slenderness`` for weights |∇v|² + masses |v|², per ‖√weights div v‖. Collective.
+
+    The flux may have to pass the stiffest cells, and go against the drag over the whole extent.
+    """
+    heaviest = weights if masses is None else weights + masses * (cells.extent / np.pi) ** 2
+    ends = np.array([heaviest.max(initial=0.0), (1 / weights).max(initial=0.0)])
+    cells.msh.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return slenderness(cells) * float(np.sqrt(ends.prod()))
 
 
 def friedrichs_constant(walls: Facets) -> float:

@@ -39,7 +39,8 @@ class Coefficient:
         means: (n,), its mean on each cell.
         low: (n,), proven bounds from below,
         high: (n,), and from above.
-        rough: (n,), the cells on which no quadrature of it, or for ν of its reciprocal, is trusted.
+        rough: (n,), the cells on which no quadrature of it can be trusted.
+        steep: (n,), for ν the others on which none of its reciprocal can.
         cellwise: Whether it is constant on every cell of every rank.
         uniform: Whether it is one number.
     """
@@ -50,6 +51,7 @@ class Coefficient:
     low: np.ndarray
     high: np.ndarray
     rough: np.ndarray
+    steep: np.ndarray
     cellwise: bool
     uniform: bool
     unit: float = 1.0
@@ -131,7 +133,7 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
         if number < 0 or (positive and number == 0):
             raise ValueError(f"{demand}, not {number}.")
         values, given = np.full(count, number), fem.Constant(cells.source, number)
-        return Coefficient(cells, given, values, values, values, values < 0, True, True)
+        return Coefficient(cells, given, values, values, values, values < 0, values < 0, True, True)
 
     given = checked_expression(name, value, cells.source)
     if polynomial_degree(given, cells) == 0:
@@ -140,15 +142,16 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
     else:
         low, high, rough = enclose_scalar(cells, given, _RULE)
         means = _means(cells, given)
-        # The stress term divides by ν, so a weak zone is a narrow feature even where ν is smooth.
-        if positive and (low > 0).all() and (steep := high > _STEEP * low).any():
-            rough |= steep & enclose_scalar(cells, 1 / given, _RECIPROCAL_RULE)[2]
     require(comm, np.isfinite(means).all(), f"{name} is not finite in some cell; check it.")
     _check_sign(demand, cells, given, low, high, positive)
     low = np.maximum(low, 0.0)
     means = np.clip(means, low, high)
     cellwise = comm.allreduce(bool((high - low <= 1e-14 * high).all()), op=MPI.LAND)
-    coefficient = Coefficient(cells, given, means, low, high, rough, cellwise, False)
+    # The stress term divides by ν, so a weak zone is a narrow feature even where ν is smooth.
+    steep = (high > _STEEP * low) & ~rough & positive
+    if comm.allreduce(int(steep.sum())):
+        steep &= enclose_scalar(cells, 1 / given, _RECIPROCAL_RULE)[2]
+    coefficient = Coefficient(cells, given, means, low, high, rough, steep, cellwise, False)
     least, greatest = coefficient.least, coefficient.greatest
     if not np.isfinite(greatest):
         raise ValueError(f"{name} has no bound from above; cap it with ufl.min_value.")

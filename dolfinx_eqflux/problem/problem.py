@@ -15,6 +15,7 @@ from dolfinx import fem, mesh
 from dolfinx_eqflux.cells.points import differentiate
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.sampling import complete_degree
+from dolfinx_eqflux.cells.shape import transport_cost
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.data_types import ScalarData, VectorData
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
@@ -137,6 +138,14 @@ class Problem:
         """The H¹ norm of u_h, with lengths measured by the domain's extent."""
         slope, size = (self.norm(self.cells.norms(a)) for a in (self.gradient, self.velocity))
         return math.hypot(slope, size / self.cells.extent)
+
+    @cached_property
+    def transport_cost(self) -> float:
+        """About the norm of the field that removes a divergence with ‖√ν div‖ = 1."""
+        reaction = self.equation.reaction
+        return transport_cost(
+            self.cells, self.equation.viscosity.high, None if reaction is None else reaction.high
+        )
 
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""

@@ -173,9 +173,14 @@ def depends(monomial: Monomial, kind: Kind) -> bool:
 
 
 class Symbols:
-    """Makes each symbol of one reading once."""
+    """Makes each symbol of one reading once.
 
-    def __init__(self) -> None:
+    Args:
+        flat: Whether the normal is constant on each facet.
+    """
+
+    def __init__(self, flat: bool) -> None:
+        self._flat = flat
         self._made: dict[tuple[Any, ...], Symbol] = {}
 
     def get(
@@ -218,6 +223,11 @@ class Symbols:
         return total(terms)
 
     def _of_formula(self, formula: Monomial, axis: int) -> Poly:
+        if not self._flat and depends(formula, Kind.NORMAL):
+            raise NotImplementedError(
+                "The forms hold a derivative of the normal on curved facets, as a surface tension "
+                "does. Interpolate that curvature into a Function, and use it in the form."
+            )
         if all(leaf.kind in (Kind.NORMAL, Kind.GEOMETRY) for leaf in leaves([formula])):
             return Poly()
         first = formula[0]

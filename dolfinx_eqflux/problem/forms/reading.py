@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_eqflux.cells.maps import coordinate_element
 from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet
 from dolfinx_eqflux.problem.fields import as_vector
@@ -56,7 +57,10 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
         bcs: The solve's ``DirichletBC``s.
         options: Arguments of ``estimate_error``, each of which overrides what the forms say.
     """
-    blocks, unknowns, symbols = blocks_of(equation), Unknowns(w), Symbols()
+    blocks, unknowns = blocks_of(equation), Unknowns(w)
+    msh = (w if isinstance(w, fem.Function) else w[0]).function_space.mesh
+    straight = coordinate_element(msh).degree == 1 and msh.topology.cell_name() != "hexahedron"
+    symbols = Symbols(flat=straight)
     terms = expand(blocks, unknowns, symbols)
     flow = find_flow(terms, unknowns, symbols)
     bcs, stated = bcs_of_flow(flow, bcs), as_conditions(options.get("boundary"))

@@ -9,6 +9,8 @@ __all__ = ["without_sized", "without_unsized"]
 def without_sized(flow: Flow, poly: Poly) -> Poly:
     """Without all the terms that carry the same function of the cell size as a telltale term."""
     parameters = {_sizes(m) for m in poly if _is_telltale(flow, m)} - {()}
+    # A smeared interface holds the cell size too: what alone multiplies ∇u:∇v is viscosity.
+    parameters -= set(poly.over(flow.u(0, 1)).over(flow.v(0, 1)))
     return poly.split(lambda m: _sizes(m) in parameters)[1] if parameters else poly
 
 

@@ -1,11 +1,16 @@
 """What is no Stokes problem is refused by name, however small or local the term is."""
 
+from mpi4py import MPI
+
 import pytest
+import shapes
 import ufl
 from channel_forms import BOTTOM, INLET, OUTLET, channel, eps, filled, fix
 from dolfinx import fem, mesh
+from plain_stokes import taylor_hood
 from ufl import avg, div, dot, dS, grad, inner, jump
 
+from dolfinx_eqflux import certify
 from dolfinx_eqflux.problem.conditions import Slip, Traction
 
 
@@ -88,6 +93,22 @@ def test_data_on_one_rank():
     if comm.size > 1:
         with pytest.raises(ValueError, match="differs between the ranks"):
             c.read(c.stokes(nu=fem.Constant(c.msh, float(comm.rank))))
+
+
+def test_a_smeared_interface_is_no_stabilisation_parameter():
+    c = channel()
+    nu = 1 + ufl.tanh((c.x[0] - 0.5) / c.h) / 2
+    strong = [-nu * div(grad(a)) + grad(b) for a, b in ((c.u, c.p), (c.v, c.q))]
+    c.check(c.read(c.stokes(nu=nu) - fem.Constant(c.msh, 1e-4) * inner(*strong) * c.dx), nu=nu)
+
+
+def test_the_curvature_of_a_curved_wall_is_not_taken_for_zero():
+    msh = shapes.annulus(MPI.COMM_WORLD, "triangle", 1, 8)
+    space, n = taylor_hood(msh), ufl.FacetNormal(msh)
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * ufl.dx
+    with pytest.raises(NotImplementedError, match="Interpolate that curvature"):
+        certify(a == -div(n) * dot(n, v) * ufl.ds, fem.Function(space))
 
 
 def test_bad_arguments():
