@@ -26,7 +26,3 @@ RESOLVED_SHARE = 0.05
 HAT_RESIDUAL_SHARE = 1e-6
 # A divergence below this is not lifted, but reported as a defect.
 DIVERGENCE_SHARE = 1e-7
-# Below this, Friedrichs' inequality bounds the load's quadrature error, and saves a global solve.
-LOAD_ERROR_SHARE = 1e-5
-# The same where Friedrichs' constant is not known, so that only round-off is let pass.
-OPEN_LOAD_ERROR_SHARE = 1e-9

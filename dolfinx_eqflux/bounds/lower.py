@@ -57,7 +57,10 @@ def _residual_quotient(sharp: SharpPair) -> float:
     near = Interval.total(problem, gaps, changes[0] + terms * equation.viscosity.rough, terms)
 
     # R(w) is known by its norm, and by quadrature. Each gives a true end of its range.
-    bounded = problem.comm.allreduce(float(pair.oscillation @ norms)) + residual_excess(pair) * size
+    bounded = (
+        problem.comm.allreduce(float(pair.oscillation @ norms))
+        + (residual_excess(pair) + pair.data.spread) * size
+    )
     field, openings = Field(None, step), problem.boundary.openings
     rest = (1 / problem.nu) * Work(measure, problem.f, step.degree).on(field)
     rest += traction_work(problem, field.traces(openings))

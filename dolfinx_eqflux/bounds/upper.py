@@ -39,9 +39,7 @@ class UpperBound:
 def unsymmetric_oscillation(pair: Pair) -> float:
     """The oscillation that only the whole domain's Korn inequality bounds. Collective."""
     problem = pair.problem
-    return problem.norm(getattr(pair.data, "unsymmetric", np.zeros(0))) / math.sqrt(
-        problem.equation.viscosity.least
-    )
+    return problem.norm(pair.data.unsymmetric) / math.sqrt(problem.equation.viscosity.least)
 
 
 def residual_excess(pair: Pair) -> float:
@@ -70,7 +68,7 @@ def upper_bound(pair: Pair) -> UpperBound:
     problem, near, lifted = pair.problem, pair.stress_terms, pair.velocity_terms
     residual = np.hypot(near.viscous + pair.oscillation, near.drag)
     excesses = residual_excess(pair), velocity_excess(pair)
-    convection, findings = bound_convection(pair, sum(excesses))
+    convection, findings = bound_convection(pair, sum(excesses) + pair.data.spread)
     indicators = np.hypot(
         _raised(pair, residual, excesses[0] + convection),
         _raised(pair, lifted.combined, excesses[1]),

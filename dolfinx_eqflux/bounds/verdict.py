@@ -72,7 +72,7 @@ def _judge_defects(pair: Pair, bound: float) -> Iterator[Finding]:
             f"by {lifted.change:.1e}. Refine the boundary where the indicators are large.",
             Assumption.RESOLVED,
         )
-    unsymmetric = problem.norm(getattr(pair.data, "unsymmetric", np.zeros(0)))
+    unsymmetric = problem.norm(pair.data.unsymmetric)
     if not problem.boundary.all_walls and unsymmetric > allowed + defect.floor:
         yield Finding(
             "With symmetric=True and open or slip facets, no Korn constant is known for the part "

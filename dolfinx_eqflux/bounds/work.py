@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.bounds.measure import Measure
+from dolfinx_eqflux.cells.approximation import approximate
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.points import Points
-from dolfinx_eqflux.cells.projection import project, remainders
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import padded
 from dolfinx_eqflux.problem.problem import Problem
@@ -116,9 +116,8 @@ class Work:
     @cached_property
     def _known(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """f's projection, and bounds of that one's error and of what it leaves."""
-        cells, rule = self._measure.problem.cells, 2 * self._degree + 6
-        coarse, fine = (project(cells, self._f, self._degree, r) for r in (rule, rule + 6))
-        return fine, cells.norms(fine - coarse), remainders(cells, self._f, self._degree, rule)
+        found = approximate(self._measure.problem.cells, self._f, self._degree)
+        return found.coefficients, found.errors, found.rests
 
     @property
     def sizes(self) -> np.ndarray:
@@ -159,7 +158,7 @@ def traction_work(problem: Problem, traces: np.ndarray) -> Interval:
         axis=(1, 2)
     ) * openings.determinants
     whole, high = openings.norms(traces), openings.norms(traces[:, shared:])
-    errors = load.traction_rest * high
+    errors = (load.on_facets.errors * whole + load.on_facets.rests * high) / problem.nu
     return Interval.total(problem, values, errors, openings.norms(load.traction) * whole)
 
 

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import ufl
 
-from dolfinx_eqflux.cells.approximation import approximate
 from dolfinx_eqflux.cells.sampling import Sampler
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import (
@@ -14,7 +13,7 @@ from dolfinx_eqflux.elements.polynomials import (
     reordered_bases,
 )
 
-__all__ = ["project", "remainders"]
+__all__ = ["project"]
 
 
 def project(
@@ -28,8 +27,3 @@ def project(
     for rows, values in Sampler(expr, cells, native=True).chunks(points):
         result[rows] = tables[cells.order_index[rows]] @ values.reshape(*values.shape[:2], -1)
     return result.reshape(*shape, *expr.ufl_shape)
-
-
-def remainders(cells: Simplices, expr: ufl.core.expr.Expr, degree: int, rule: int) -> np.ndarray:
-    """A bound on ‖(1 - π_degree) expr‖ on each cell. Collective."""
-    return approximate(cells, expr, degree, rule).rests

@@ -28,7 +28,6 @@ __all__ = [
     "quadrature",
     "regular_jacobian",
     "reordered_bases",
-    "skewed_quadrature",
     "simplex",
     "traces",
     "vertices",
@@ -104,19 +103,6 @@ def degree_of(dim: int, modes: int) -> int:
 def constant_mode(dim: int) -> float:
     """The value of the first member of the basis, and so one over its integral."""
     return math.sqrt(math.factorial(dim))
-
-
-def skewed_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """A rule for data that jump: the plain one on each part of a split at an irregular point.
-
-    A plain rule's points line up with the facets, and so with any jump that follows the mesh.
-    """
-    points, weights = quadrature(dim, degree)
-    shares = np.sqrt([2.0, 3.0, 5.0, 7.0][: dim + 1])
-    shares /= shares.sum()
-    corners, centre = vertices(dim), shares @ vertices(dim)
-    parts = [np.vstack([centre, np.delete(corners, i, axis=0)]) for i in range(dim + 1)]
-    return np.vstack([hats(points) @ part for part in parts]), np.outer(shares, weights).ravel()
 
 
 def padded(coefficients: np.ndarray, modes: int) -> np.ndarray:

@@ -176,6 +176,16 @@ def test_a_round_pipe_with_flat_ends_is_guaranteed():
     )
 
 
+def test_a_traction_on_curved_facets():
+    """The one wall carries all of the load."""
+    msh = shapes.annulus(WORLD, "triangle", 2, 12)
+    tags, x = shapes.round_tags(msh), ufl.SpatialCoordinate(msh)
+    t = ufl.as_vector([1 + x[0] * x[1], x[0]])
+    stated = {"f": (0.5, 0), "nu": 1, "boundary": [eqflux.Traction(t, tags.find(2))]}
+    load = facet_integral(msh, t[0], tags.find(2)) + integrate(msh, fem.Constant(msh, 0.5))
+    assert holds(enclose(msh, eqflux.Force(tags.find(1), (1, 0)), **stated), load)
+
+
 def test_the_torque_on_a_turning_cylinder():
     """Between circles it is -16π/3 for a unit speed; the mesh's walls are within 1e-4 of them."""
     msh = shapes.annulus(WORLD, "triangle", 3, 32)
