@@ -13,7 +13,7 @@ from dolfinx_eqflux.admissible.bending import FluxGains, add_bubbles
 from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.admissible.split import split_tables
 from dolfinx_eqflux.cells.facets import Facets
-from dolfinx_eqflux.cells.shape import slenderness
+from dolfinx_eqflux.cells.shape import transport_cost
 from dolfinx_eqflux.elements.polynomials import boundary_nodes, constant_mode, padded
 from dolfinx_eqflux.patches.gradients import CellGradients
 from dolfinx_eqflux.patches.poisson import LinearFields
@@ -98,7 +98,7 @@ class Lifter:
         moments /= constant_mode(cells.dim)
 
         size = np.sqrt(cells.msh.comm.allreduce(float((cells.norms(source) ** 2).sum())))
-        tolerance = tolerances.DIVERGENCE_SHARE * np.hypot(size, scale) / slenderness(cells)
+        tolerance = tolerances.DIVERGENCE_SHARE * np.hypot(size, scale) / self._transport_cost
         fluxes = self._balanced(moments, outflows, tolerance * (not exact))
         dofs[:, modes:] += self._solver.solve(residuals, fluxes)
         return dofs
@@ -180,6 +180,10 @@ class Lifter:
             None,
             self._solvers,
         )
+
+    @cached_property
+    def _transport_cost(self) -> float:
+        return transport_cost(self.cells, self.operators.weights, self.operators.masses)
 
     @cached_property
     def _gains(self) -> FluxGains:
