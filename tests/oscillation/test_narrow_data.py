@@ -51,6 +51,7 @@ def test_integrals_of_narrow_data_are_within_their_proven_errors(seed):
         (ufl.conditional(squares < width**2, 1 / (np.pi * width**2), 0), 1e-3),
         (ufl.conditional(abs(y + 0.1 * x - centre[0]) < width, 0.5 / width, 0), 1e-6),
         (0.75 * x**-0.25, 1e-3),
+        (ufl.exp(-y / width) / width, 1e-6),
     ]
     for narrow, accuracy in cases:
         # The large summand has no integral, and must not hide the other.
@@ -86,7 +87,7 @@ def test_a_narrow_vortex_beside_a_large_gradient_is_not_missed(dim, width):
 def test_a_layer_too_thin_to_resolve_is_reported_with_its_place():
     msh = mesh.create_unit_square(WORLD, 4, 4)
     _, y = ufl.SpatialCoordinate(msh)
-    found = estimate(msh, ufl.as_vector([ufl.exp((y - 1) / 1e-8) * 1e16 + y * y, 0]))
+    found = estimate(msh, ufl.as_vector([ufl.exp(-(((y * y - 0.9) / 1e-8) ** 2)) * 1e16 + y * y, 0]))
     note = next(note for note in found.notes if "does not resolve f" in note)
     assert not found.guaranteed
     assert np.isfinite(found.bound)

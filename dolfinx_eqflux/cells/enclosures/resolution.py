@@ -158,11 +158,13 @@ class _Search:
             chosen = unbounded if urgent else chosen
             if last or not rounds_left or not self._total(chosen.sum())[0]:
                 break
-            budget = self._budget * (_RESERVE if smooth > self._poor(pool) else 1)
+            factor = _RESERVE if smooth > self._poor(pool) else 1
+            budget = factor * self._budget
             # A cell that is left to two rules brings their points, as it would if it were settled.
             budget += _CHECK_COST * self._total(pool.parts.shares @ pool.checked)[0]
             costs = np.where(pool.checked, _CHECK_COST, self._costs[pool.steps(tolerances)])
-            times = self._affordable(pool, chosen, costs, budget)
+            # The reserve is for higher degrees, and not for more parts.
+            times = self._affordable(pool, chosen, costs + (factor - 1) * _OVERHEAD, budget)
             if last := not times:
                 chosen = (weights > 0) & (pool.switch == CURVED) & ~pool.thin
             pool = pool[~chosen] + self._enclosed(_divided(self._region, pool[chosen], times))

@@ -29,7 +29,18 @@ __all__ = ["CURVED", "PLANE", "Enclosure", "enclose"]
 # The kinds of switch that may cross a part.
 CURVED, PLANE = 1, 2
 _COMPARISONS = ("lt", "le", "eq", "minvalue", "maxvalue")
-_SINGULAR = ("division", "sqrt", "ln", "power")
+# The functions that are singular at zero or steep near it, with the size that their argument must
+# reach for cuts to pay. An exponential is steep near its greatest value.
+_GRADED = {
+    "division": 0,
+    "sqrt": 0,
+    "ln": 0,
+    "power": 0,
+    "exp": 32,
+    "tanh": 16,
+    "erf": 16,
+    "atan": 16,
+}
 # Towards a singular plane, each layer is this much thinner than the last.
 _GRADING = 4
 _SWITCHES = (*_COMPARISONS, "abs", "sign", "atan2", "conditional")
@@ -235,18 +246,27 @@ class _Walk:
                 self._models[index] = analytic(kind, *models)
                 if index in self._switches and kind.endswith("condition"):
                     self._switches[index] = self._switches[index] * (self._models[index].slack > 0)
-            if self._ranges and self._tape.nodes[index].kind in _SINGULAR:
+            if self._ranges and self._tape.nodes[index].kind in _GRADED:
                 self._grade(index, operands[-1 if kind == "product" else 0])
         return self._models[index]
 
     def _grade(self, index: int, argument: int) -> None:
         """Ask for a cut where a linear argument nears zero: halving would take far more parts."""
         model, corners = self._models[argument], self._corners(argument)
+        kind, top = self._tape.nodes[index].kind, corners.max(axis=0)
+        if kind == "exp":
+            corners = (corners - top) * (self._models[index].high > 0)
         size = np.abs(corners).max(axis=0)
-        near = (model.misfit(1) == 0) & (np.abs(corners).min(axis=0) < size / _GRADING**1.5)
+        near = (
+            (model.misfit(1) == 0)
+            & (size > _GRADED[kind])
+            & (np.abs(corners).min(axis=0) < size / _GRADING**1.5)
+        )
         if (near := near & (self._switch_of([index]) == 0)).any():
             crossed = (model.low < 0) & (model.high > 0)
-            level = np.where(crossed, 0.0, np.sign(model.centre) * size / _GRADING)
+            level = np.where(
+                crossed & (kind != "exp"), 0.0, np.sign(corners.sum(axis=0)) * size / _GRADING
+            )
             name = index + self._step // 2
             self._gradings[name] = np.array([corners - level] * 2)
             self._switches[index] = self._switch_of([index]) + near * (name + self._step * PLANE)
