@@ -4,15 +4,33 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from dolfinx import fem
+
+from dolfinx_eqflux.output.files import write_cell_values
+from dolfinx_eqflux.output.paths import PathLike
+from dolfinx_eqflux.output.pictures import plot_cell_values
+from dolfinx_eqflux.output.report import Line, as_html, as_text
+from dolfinx_eqflux.output.rounding import interval_text, percent_text, rounded_down, rounded_up
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["Enclosure", "ErrorEstimate", "Terms"]
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The parts of the bound, each in its units."""
+    """The parts of the bound, each in its units.
+
+    Attributes:
+        stress: The distance of u_h's stress from one in equilibrium.
+        oscillation: What the mesh does not resolve of the force and the tractions.
+        divergence: The distance of u_h from a continuous, divergence-free velocity.
+        boundary: What the mesh does not resolve of the Dirichlet data.
+        convection: What the nonlinear term adds.
+    """
 
     stress: float
     oscillation: float
@@ -41,6 +59,9 @@ class Enclosure:
     indicators: fem.Function
     guaranteed: bool
     notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{interval_text(self.lower, self.upper)} ({_status(self.guaranteed)})"
 
 
 @dataclass(frozen=True)
@@ -77,14 +98,58 @@ class ErrorEstimate:
         """The equilibrated stress, near nu ∇u, as a tensor DG function. First use is collective."""
         return self._build_stress()
 
+    def plot(self, path: PathLike | None = None) -> "Figure | None":
+        """Draw the indicators on the mesh, and those of each quantity. Collective.
+
+        In 3D, each panel shows a cut through the cell with its largest indicator. This needs
+        Matplotlib, which the extra ``plot`` installs.
+
+        Args:
+            path: The file to save, such as ``"error.png"``; missing folders are made. Without one,
+                the figure is pyplot's, so that ``pyplot.show()`` and notebooks show it.
+
+        Returns:
+            The figure on rank 0, and ``None`` on the other ranks.
+        """
+        title = f"Velocity error ≤ {rounded_up(self.bound)} ({_status(self.guaranteed)})"
+        panels = {f"{name} in {found}": found.indicators for name, found in self.quantities.items()}
+        return plot_cell_values({title: self.indicators} | panels, path)
+
+    def write(self, path: PathLike) -> None:
+        """Write the mesh and the indicators to a file that ParaView opens. Collective.
+
+        The cell arrays are ``indicators``, and ``indicators_drag`` for a quantity named ``drag``.
+
+        Args:
+            path: It ends in ``.pvd`` (VTK), ``.xdmf``, or ``.bp`` if DOLFINx has ADIOS2. Missing
+                folders are made.
+        """
+        fields = {f"indicators_{name}": found.indicators for name, found in self.quantities.items()}
+        write_cell_values({"indicators": self.indicators} | fields, path)
+
     def __str__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
-        lines = [f"Velocity error bound {self.bound:.4e} ({status})"]
-        if not self.consistent:
-            lines[0] += ", but u_h does not solve the stated problem"
-        terms = {
-            name: value for name, value in vars(self.terms).items() if value or name != "convection"
-        }
-        lines += [f"  {name:<12}{value:.4e}" for name, value in terms.items()]
-        lines.append(f"  {'relative':<12}{self.relative:.2%} of the norm of u_h")
-        return "\n".join(lines + [f"  Note: {note}" for note in self.notes])
+        return as_text(self._headline(), self._lines())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._headline(), self._lines())
+
+    def _headline(self) -> str:
+        doubt = "" if self.consistent else ", but u_h does not solve the stated problem"
+        return f"Velocity error bound {rounded_up(self.bound)} ({_status(self.guaranteed)}){doubt}"
+
+    def _lines(self) -> list[Line]:
+        terms = {k: value for k, value in vars(self.terms).items() if value or k != "convection"}
+        lines = [Line(name, rounded_up(value)) for name, value in terms.items()]
+        if self.lower_bound is not None:
+            lines.append(Line("lower bound", rounded_down(self.lower_bound)))
+        share = f"{percent_text(self.relative)} of the norm of u_h"
+        lines.append(Line("relative", share, self.notes))
+        for name, found in self.quantities.items():
+            # A quantity repeats the notes that withdraw the bound's guarantee.
+            own = tuple(note for note in found.notes if note not in self.notes)
+            lines.append(Line(name, str(found), own))
+        return lines
+
+
+def _status(guaranteed: bool) -> str:
+    return "guaranteed" if guaranteed else "NOT guaranteed"
