@@ -1,13 +1,15 @@
 """Regenerate the tables and figures of Lederer and Merdon's paper, with its constants and ours."""
 
+import argparse
 from collections import defaultdict
+from pathlib import Path
 
 from mpi4py import MPI
 
 from dolfinx import mesh
 from flows import smooth_flow, velocity_error
 from lshape import adapt
-from reporting import Table, command_line, count_cells, plot_convergence, say
+from paper_tables import Table, count_cells, plot_convergence, say
 
 import dolfinx_eqflux as eqflux
 
@@ -79,7 +81,8 @@ def comparison(title: str, tables: dict, published: dict) -> list[str]:
 
 def main() -> None:
     """Write the figures and tables.md."""
-    parser = command_line(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("output"), help="the results' folder")
     parser.add_argument("--levels", type=int, default=5, help="the number of uniform meshes")
     parser.add_argument("--cells", type=int, default=5000, help="where adaptive runs stop")
     options = parser.parse_args()
