@@ -2,11 +2,11 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export UCX_TLS ?= self,sm,tcp
-export PYTHONPATH := $(CURDIR)/fixtures:$(CURDIR)/demos
+export PYTHONPATH := $(CURDIR)/fixtures
 BIN := .venv/bin
 RANKS ?= 3
 
-.PHONY: setup demo lint check test test-long test-rest paper benchmark package
+.PHONY: setup demo docs gallery lint check test test-long test-rest paper benchmark package
 
 setup: .venv/installed
 
@@ -15,7 +15,16 @@ setup: .venv/installed
 	@touch $@
 
 demo: setup
-	$(BIN)/python demos/demo_square.py
+	@echo "The flow past a cylinder, by a plain DOLFINx solver and one added line:" && echo
+	@sed -n '/^def solve_and_certify/,/eqflux.certify/p' demos/demo_cylinder.py && echo
+	$(BIN)/python -u demos/demo_cylinder.py
+
+docs: setup
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/site
+	@echo "Open build/site/index.html."
+
+gallery: setup
+	$(BIN)/python docs/gallery.py
 
 # The two groups of tests run side by side, so each has caches of its own.
 LONG := XDG_CACHE_HOME=$(CURDIR)/.cache/long NUMBA_CACHE_DIR=$(CURDIR)/.cache/long
@@ -30,7 +39,7 @@ lint: setup
 check: lint
 	$(REST) $(PYTEST) -m quick
 
-test: lint
+test: lint docs
 	$(MAKE) --jobs=2 --output-sync --no-print-directory test-long test-rest
 	$(LONG) $(BIN)/mpirun -n 2 $(PYTEST) -m "long and not serial"
 	$(REST) $(BIN)/mpirun -n $(RANKS) $(PYTEST) -m "not long and not serial"

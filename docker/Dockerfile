@@ -1,11 +1,13 @@
 # Build from the project's root: docker build -f docker/Dockerfile -t dolfinx-eqflux .
-FROM python:3.12-slim
+# Any Debian image with Python 3.12 or later, venv and headers serves:
+# --build-arg BASE_IMAGE=...
+ARG BASE_IMAGE=python:3.12-slim
+FROM ${BASE_IMAGE}
+USER root
 
-# DOLFINx compiles forms when it runs, so the compiler stays in the image. The libraries after
-# make are for gmsh, which only the cylinder demo needs.
+# DOLFINx compiles forms when it runs, so the compiler stays in the image.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends gcc libc6-dev make \
-        libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home eqflux
 

@@ -29,4 +29,4 @@ fi
 
 [ "$python" = .venv/bin/python ] || "$python" -m venv --clear .venv
 echo "Installing DOLFINx and the project into .venv; this takes about a minute."
-.venv/bin/python -m pip install --quiet --editable ".[wheels,demos,test]"
+.venv/bin/python -m pip install --quiet --editable ".[wheels,demos,docs,test]"

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = ["plot_cell_values"]
 
-_COLOUR_RANGE = 1e3  # Values below this fraction of the largest share the palest colour.
+_COLOUR_RANGE = 100  # Values below this fraction of the largest share the palest colour.
 _MOST_STRETCH = 12  # A domain that is more slender than this is not drawn to scale.
 _MOST_VECTOR_CELLS = 20_000  # Beyond this, PDF and SVG files hold the cells as an image.
 
@@ -70,21 +70,22 @@ def _draw(panels: Mapping[str, Outlines], file: Path | None) -> "Figure":
 def _draw_panel(axes: "Axes", title: str, outlines: Outlines) -> None:
     from matplotlib import colormaps
     from matplotlib.collections import PolyCollection
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import ListedColormap, LogNorm
     from matplotlib.transforms import offset_copy
 
     polygons, values = outlines.polygons, outlines.values
     largest = values[np.isfinite(values)].max(initial=0.0) or 1.0
     least = largest / _COLOUR_RANGE
     sizes, (width, height) = np.ptp(polygons, axis=1), np.ptp(polygons, axis=(0, 1))
+    shades = colormaps["YlOrRd"](np.linspace(0, 0.8, 256))  # Darker ones would hide the mesh.
     cells = PolyCollection(
         list(polygons),
         array=np.maximum(values, least),
         norm=LogNorm(least, largest),
-        cmap=colormaps["YlOrRd"].with_extremes(bad="magenta"),
-        edgecolor="0.2",
+        cmap=ListedColormap(shades).with_extremes(bad="magenta"),
+        edgecolor="black",
         # Lines of one width would hide the colour of the smallest cells, which matter most.
-        linewidth=np.minimum(0.3, 20 * (sizes / max(width, height)).max(axis=1)),
+        linewidth=np.minimum(0.3, 40 * (sizes / max(width, height)).max(axis=1)),
         rasterized=len(values) > _MOST_VECTOR_CELLS,
     )
     axes.add_collection(cells)
