@@ -32,6 +32,9 @@ _LOOSENESS = 0.1
 # Up to so many parts, each round halves them in every direction.
 _FEW = 512
 _MOST_ROUNDS = 120
+# The search ends after so many nodes times parts, which is a second or so, and for each member
+# after so many parts more. A round costs as much as some parts do.
+_MOST_WORK, _PARTS_PER_MEMBER, _ROUND_OVERHEAD = 6e6, 4, 400
 # On a large mesh, so many cells first share an enclosure.
 _GROUP, _LARGE = 16, 4096
 # In 3D a proof can cost far more than the mesh is worth. A tame part of at least this share of its
@@ -40,7 +43,7 @@ _CHECKED_SHARE, _FAR_FROM_PROOF = 2.0**-9, 1e-9
 # or for a norm, if it needs so many more degrees. The two rules take about so many points.
 _NORM_DEGREE_IN_3D, _CHECK_COST = 10, 1500
 # The budget grows by this factor while the parts with no switch leave more than this share.
-_RESERVE, _POOR = 8, 1e-5
+_RESERVE, _POOR = 4, 1e-5
 # A part as thin as round-off is taken to stay within this many times what its samples show.
 _THIN_SAFETY = 30
 
@@ -124,12 +127,15 @@ class _Search:
             _DEGREES <= (degree + _NORM_DEGREE_IN_3D if capped else np.inf)
         ]
         rules = np.maximum(tops + degree, 2 * np.maximum(degree, tops * (self._power - 1)))
-        self._costs = _OVERHEAD + (rules // 2 + 1.0) ** region.dim * 0.6
+        # Up to these degrees, Basix has rules with fewer points than the product ones.
+        sparse = rules <= {1: 0, 2: 30, 3: 15}[region.dim]
+        self._costs = _OVERHEAD + (rules // 2 + 1.0) ** region.dim * np.where(sparse, 0.6, 1.0)
         count, self._measure = self._total(len(region.rows), region.determinants.sum())
         fixed, each = _BUDGETS[region.dim]
         length = len(sampler.tape.needed(sampler.outputs.ravel().tolist()))
         self._budget = (fixed * min(1, _SHORT_TAPE / length) + each * count) / self._power**2
         self._mass = 0.0
+        self._parts_left = _MOST_WORK / length + _PARTS_PER_MEMBER * count
 
     def run(self) -> Resolution:
         whole = self._region.whole()
@@ -179,6 +185,7 @@ class _Search:
         return self._region.determinants[pool.parts.members] * pool.parts.shares
 
     def _enclosed(self, parts: Parts) -> _Pool:
+        self._parts_left -= self._total(len(parts))[0] + _ROUND_OVERHEAD
         found = enclose(self._sampler, self._region, parts)
         return self._pool(parts, found, self._region.is_thin(parts))
 
@@ -235,7 +242,7 @@ class _Search:
         fixed = costs[~chosen].sum() + by_plane * prices[switch == PLANE].sum()
         fixed, halved, count = self._total(fixed, prices[switch != PLANE].sum(), chosen.sum())
         for times in range(dim if count <= _FEW else 1, 0, -1):
-            if fixed + 2**times * halved <= budget:
+            if fixed + 2**times * halved <= budget and 2**times * count <= self._parts_left:
                 return times
         return 0
 
