@@ -87,7 +87,9 @@ def test_a_narrow_vortex_beside_a_large_gradient_is_not_missed(dim, width):
 def test_a_layer_too_thin_to_resolve_is_reported_with_its_place():
     msh = mesh.create_unit_square(WORLD, 4, 4)
     _, y = ufl.SpatialCoordinate(msh)
-    found = estimate(msh, ufl.as_vector([ufl.exp(-(((y * y - 0.9) / 1e-8) ** 2)) * 1e16 + y * y, 0]))
+    found = estimate(
+        msh, ufl.as_vector([ufl.exp(-(((y * y - 0.9) / 1e-8) ** 2)) * 1e16 + y * y, 0])
+    )
     note = next(note for note in found.notes if "does not resolve f" in note)
     assert not found.guaranteed
     assert np.isfinite(found.bound)
