@@ -12,9 +12,11 @@ __all__ = ["FactorStore"]
 # small mesh. They grow with the square of a cell's dofs beyond those of the usual order.
 _BYTES_PER_CELL, _USUAL_DOFS = {2: 9_000, 3: 63_000}, {2: 21, 3: 75}
 # Any mesh may take this many, which grow likewise up to the second number.
-_LEAST, _LEAST_AT_HIGH_ORDER = 2**28, 2**30
+_LEAST, _LEAST_AT_HIGH_ORDER = 2**27, 2**30
 # The factors give way to the rest of the estimate, as both together near this size on a rank.
-_CEILING, _OTHER_BYTES_PER_CELL = 7 * 2**29, {2: 3_400, 3: 15_000}
+_CEILING, _OTHER_BYTES_PER_CELL = 7 * 2**29, {2: 3_700, 3: 15_000}
+# The rest takes this many times more if it also holds adjoint problems or a lower bound.
+_CROWDED = 3
 # The most of the machine's memory that the factors of all of its ranks take.
 _MACHINE_SHARE = 0.2
 _CACHE_LINE = 64
@@ -33,7 +35,8 @@ class FactorStore:
     Fresh pages cost about as much as the factors in them, so a block that is free is lent again.
     """
 
-    def __init__(self, num_cells: int, dim: int, ranks: int) -> None:
+    def __init__(self, num_cells: int, dim: int, ranks: int, crowded: bool) -> None:
+        self._other_bytes = num_cells * _OTHER_BYTES_PER_CELL[dim] * (_CROWDED if crowded else 1)
         self._num_cells, self._dim, self._ranks = num_cells, dim, ranks
         self._blocks: list[np.ndarray] = []
         self._lent: WeakKeyDictionary[Borrower, np.ndarray] = WeakKeyDictionary()
@@ -43,7 +46,7 @@ class FactorStore:
         dim, machine = self._dim, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         growth = max(1.0, num_dofs / _USUAL_DOFS[dim]) ** 2
         least, each = min(_LEAST * growth, _LEAST_AT_HIGH_ORDER), _BYTES_PER_CELL[dim] * growth
-        room = _CEILING - self._num_cells * _OTHER_BYTES_PER_CELL[dim]
+        room = _CEILING - self._other_bytes
         share = _MACHINE_SHARE * machine / min(self._ranks, os.cpu_count() or 1)
         return int(min(max(least, min(self._num_cells * each, room)), share))
 

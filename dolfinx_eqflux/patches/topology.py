@@ -69,10 +69,11 @@ def facet_masks(dim: int) -> np.ndarray:
     return 2**dim - 1 - 2 ** np.arange(dim)
 
 
-def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
+def build_patches(cells: Simplices, walls: np.ndarray, crowded: bool = False) -> Patches:
     """Fetch the cells that complete the patches of the owned vertices.
 
-    ``walls`` (n, d + 1) marks the facets on which test functions vanish.
+    ``walls`` (n, d + 1) marks the facets on which test functions vanish. ``crowded`` says that more
+    than one pair will be built, so that a large mesh has less room for factors.
     """
     comm, vertex_map = cells.msh.comm, cells.msh.topology.index_map(0)
     num_vertices, width = vertex_map.size_local, cells.dim + 1
@@ -101,5 +102,5 @@ def build_patches(cells: Simplices, walls: np.ndarray) -> Patches:
         members // width,
         members % width,
         np.zeros(num_vertices, dtype=bool),
-        FactorStore(len(vertices), cells.dim, comm.size),
+        FactorStore(len(vertices), cells.dim, comm.size, crowded),
     ).with_walls(walls)

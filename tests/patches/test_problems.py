@@ -13,6 +13,7 @@ from dense_patches import Case
 from dolfinx_eqflux.patches import problems
 from dolfinx_eqflux.patches.cholesky import Cholesky
 from dolfinx_eqflux.patches.problems import OUTER, PatchProblems
+from dolfinx_eqflux.patches.store import FactorStore
 
 SPACES = [("stress", 2), ("lifting", 3)]
 
@@ -161,3 +162,22 @@ def test_kernels_compile_where_no_cache_is_writable():
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert printed.strip() == "[3. 3.] None"
+
+
+@pytest.mark.serial
+@pytest.mark.quick
+def test_the_store_keeps_to_its_budget_and_lends_free_blocks_again():
+    class Borrower:
+        released = False
+
+        def release(self):
+            self.released = True
+
+    store, first, second, third = FactorStore(1, 2, 1, False), Borrower(), Borrower(), Borrower()
+    blocks = [store.lend(borrower, 400, 1000) for borrower in (first, second)]
+    assert not np.shares_memory(*blocks)
+    assert not first.released
+    block = store.lend(third, 300, 1000)
+    assert [(b.released, store.holds(b)) for b in (first, second)] == [(True, False)] * 2
+    assert any(np.shares_memory(block, old) for old in blocks)
+    assert FactorStore(10**6, 2, 1, False).budget(21) <= 2**28
