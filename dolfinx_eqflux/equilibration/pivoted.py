@@ -35,8 +35,8 @@ _PASSES, _REFINEMENTS = 2, 3
 _FLAT = 5e3
 # ε is this over the square of that number. A smaller one only delays more pivots.
 _SOFTNESS = 1e4
-# With more entries of G than this on a rank, the factors would take several GiB.
-_MOST_ENTRIES = 10**7
+# By dimension: with more entries of G than this on a rank, the factors would take several GiB.
+_MOST_ENTRIES = {2: 5_000_000, 3: 2_000_000}
 
 
 def equilibrate_pivoted(hats: Hats, aim: Aim) -> Equilibrium | None:
@@ -50,7 +50,7 @@ def equilibrate_pivoted(hats: Hats, aim: Aim) -> Equilibrium | None:
     norms = [np.linalg.norm(a, axis=(1, 2)) for a in (cells.jacobians, cells.inverses)]
     ratio = problem.comm.allreduce(float((norms[0] * norms[1]).max(initial=1.0)), op=MPI.MAX)
     entries = problem.comm.allreduce(len(cells.volumes) * hybrid.tables.matrix.size, op=MPI.MAX)
-    if ratio < _FLAT or entries > _MOST_ENTRIES:
+    if ratio < _FLAT or entries > _MOST_ENTRIES[cells.dim]:
         return None
 
     system = _System(hats, hybrid)
