@@ -31,7 +31,7 @@ from dolfinx_eqflux.problem.conformity import check_walls
 from dolfinx_eqflux.problem.forms.reading import read_forms
 from dolfinx_eqflux.problem.problem import create_problem
 from dolfinx_eqflux.problem.quantities import Quantity, as_quantities
-from dolfinx_eqflux.problem.scope import check_two_sided
+from dolfinx_eqflux.problem.scope import check_two_sided, judge_guessed_slip
 from dolfinx_eqflux.result import ErrorEstimate, Terms
 from dolfinx_eqflux.runtime import phase, public_call
 from dolfinx_eqflux.settings import Settings
@@ -153,11 +153,10 @@ def _estimate(
     upper, inconsistency = upper_bound(pair), judge_consistency(pair)
     findings = [*read, *problem.findings, *wall_findings, *inconsistency, *upper.findings]
     outside = Facets(problem.cells, problem.cells.exterior)
-    findings += [
-        *judge_pair(pair, upper.bound),
-        *polygon_findings(problem.cells, outside, upper.indicators),
-    ]
-    verdict = judge(findings)
+    findings += judge_pair(pair, upper.bound)
+    polygon = polygon_findings(problem.cells, outside, upper.indicators)
+    guesses = judge_guessed_slip(problem.boundary) if two_sided else []
+    verdict = judge([*findings, *polygon, *(guesses if settings.lower else [])])
     size = user_norm(pair.measure)
     relative = upper.bound / size if size else math.inf if upper.bound else 0.0
 
@@ -166,7 +165,10 @@ def _estimate(
         with phase("sharpen the pair"):
             sharp = sharpen(pair, builder)
             least = lower_bound(sharp, upper.convection) if settings.lower else None
-        enclosures = enclose(sharp, builder, functionals, findings, relative) if quantities else {}
+    if quantities:
+        failing = [finding for finding in findings if finding.fails is not None]
+        inherited = [*failing, *polygon, *guesses]
+        enclosures = enclose(sharp, builder, functionals, inherited, relative)
     return ErrorEstimate(
         upper.bound,
         cell_function(problem.msh, problem.cells.to_parents(upper.indicators), "indicators"),

@@ -48,13 +48,11 @@ def enclose(
         sharp: The primal pair.
         builder: The one that built it.
         functionals: The quantities.
-        findings: All on the primal problem; those that withdraw its guarantee withdraw these too.
+        findings: Those on the primal problem that bear on its quantities.
         relative: The primal's relative error, which says how well to solve the adjoints.
     """
     problem, results, primal = sharp.pair.problem, {}, _Side(sharp)
-    inherited = [f for f in findings if f.fails is not None] + [_NONLINEAR] * bool(
-        problem.equation.density
-    )
+    inherited = [*findings] + [_NONLINEAR] * bool(problem.equation.density)
     with phase("solve the adjoint problems"):
         adjoints = solve_adjoints(problem, functionals, relative)
     for name, functional in functionals.items():

@@ -54,7 +54,7 @@ class PairBuilder:
 
     def __init__(self, problem: Problem, keep: bool = False) -> None:
         self._problem, self._keep = problem, keep
-        self._patches = build_patches(problem.cells, problem.boundary.walls.mask)
+        self._patches = build_patches(problem.cells, problem.boundary.walls.mask, crowded=keep)
         self._equilibrator: Equilibrator | None = None
         self._lifter: Lifter | None = None
 

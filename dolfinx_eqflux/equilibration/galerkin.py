@@ -82,12 +82,15 @@ class Hats:
             unit = on_vertices(openings, openings.normals[:, None] / math.factorial(cells.dim))
             constant = fields.total(unit)
             squares = fields.piece_products(constant, constant)
-            squares[squares <= _HIDDEN**2 * cells.extent ** (cells.dim - 2)] = np.inf
+            hidden = squares <= _HIDDEN**2 * cells.extent ** (cells.dim - 2)
+            squares[hidden] = np.inf
             shifts = [-fields.piece_products(r, constant) / squares for r, _ in fits]
             fits = [
                 (r + fields.total(unit * a[pieces.labels, None, None]), a)
                 for (r, _), a in zip(fits, shifts, strict=True)
             ]
+            # Where no fit is possible, the user's own constant stays.
+            means[hidden & ~problem.boundary.closed] = 0.0
         sizes = [fields.norm(r) for r, _ in fits]
         noise = tolerances.RESIDUAL_ROUND_OFF * math.hypot(
             problem.velocity_norm / cells.extent,

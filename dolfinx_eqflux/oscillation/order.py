@@ -73,7 +73,7 @@ def _oscillation(problem: Problem, rest: float) -> tuple[np.ndarray, bool]:
     # A smaller bound needs better quadrature, and the guess may be high.
     data = oscillation(problem, rest / 2)
     resolved = all(finding.fails is None for finding in data.findings)
-    return data.cells / np.sqrt(problem.equation.viscosity.low), resolved
+    return (data.cells + data.unsymmetric) / np.sqrt(problem.equation.viscosity.low), resolved
 
 
 def _tolerance(problem: Problem, order: int) -> float:

@@ -82,8 +82,9 @@ def _judge_data(walls: WallValues) -> list[Finding]:
     reading = walls.boundary.reading
     if reading.moments and walls.jump and walls.jump_share < _JUMP_SHARE:
         note = (
-            "bcs hold only moments of the data on each facet, and their polynomials do not join. "
-            "The estimate is for an average; pass boundary= with the exact data for a guarantee."
+            "The Dirichlet data are known only by their moments on each facet, as in bcs or an "
+            "H(div) Function, and their polynomials do not join. The estimate is for an average. "
+            "For a guarantee, pass boundary= with a UFL expression or a Lagrange Function."
         )
         return [Finding(note, Assumption.STATED)]
     if place := reading.jump or walls.jump:

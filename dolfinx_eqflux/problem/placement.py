@@ -14,7 +14,11 @@ from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.problem.conditions import Condition, Traction
 
-__all__ = ["Placed", "Reading", "as_conditions", "facet_mask", "named_facets", "place"]
+__all__ = ["GUESSED", "Placed", "Reading", "as_conditions", "facet_mask", "named_facets", "place"]
+
+
+# The origin of a condition whose tangential part only the solution tells.
+GUESSED = "from bcs and u_h"
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,18 @@ from dolfinx import fem
 from dolfinx_eqflux.cells.sampling import polynomial_degree
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.boundary import Boundary
+from dolfinx_eqflux.problem.conditions import Slip
 from dolfinx_eqflux.problem.equation import Equation
+from dolfinx_eqflux.problem.placement import GUESSED
 from dolfinx_eqflux.settings import Settings
 
-__all__ = ["check_scope", "check_two_sided", "judge_nonlinearity", "judge_prestress"]
+__all__ = [
+    "check_scope",
+    "check_two_sided",
+    "judge_guessed_slip",
+    "judge_nonlinearity",
+    "judge_prestress",
+]
 
 
 def check_scope(
@@ -36,6 +44,22 @@ def check_two_sided(settings: Settings) -> None:
     if settings.inf_sup is not None or settings.method == "classical":
         name = "inf_sup" if settings.inf_sup is not None else 'method="classical"'
         raise NotImplementedError(f"{name} gives no lower bound and no quantities; leave it out.")
+
+
+def judge_guessed_slip(boundary: Boundary) -> list[Finding]:
+    """A lower bound and an interval are of first order in the wall data, so no guess will do."""
+    parts = [
+        p
+        for p in boundary.reading.conditions
+        if p.origin == GUESSED and isinstance(p.condition, Slip)
+    ]
+    if not boundary.cells.msh.comm.allreduce(sum(int(part.mask.sum()) for part in parts)):
+        return []
+    note = (
+        "Free slip was inferred from the solution, but a wall that moves with the fluid looks the "
+        "same. For a guaranteed lower bound or interval, state it with boundary=[Slip(facets)]."
+    )
+    return [Finding(note, Assumption.STATED)]
 
 
 def judge_nonlinearity(equation: Equation, u_h: fem.Function, p_h: fem.Function) -> list[Finding]:

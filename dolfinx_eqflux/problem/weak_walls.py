@@ -16,7 +16,7 @@ from dolfinx_eqflux.elements.polynomials import lattice
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.conditions import Dirichlet, Slip
 from dolfinx_eqflux.problem.held import Held
-from dolfinx_eqflux.problem.placement import Placed
+from dolfinx_eqflux.problem.placement import GUESSED, Placed
 from dolfinx_eqflux.problem.sides import Sides
 from dolfinx_eqflux.problem.traces import allowed_misses, trace
 
@@ -89,7 +89,7 @@ def read_weak_walls(
         mask[walls.mask] = chosen
         return Placed(condition, mask, origin)
 
-    origin = "from bcs and u_h"
+    origin = GUESSED
     conditions = [placed(Dirichlet(None), at_rest, origin), placed(Slip(None), slips, origin)]
     conditions += [
         placed(Dirichlet(function), moving & (sources == index), origin)
