@@ -17,6 +17,7 @@ from dolfinx_eqflux.equilibration.curved import fitted_bent_aim, recover_pressur
 from dolfinx_eqflux.equilibration.galerkin import HatResidual, Hats
 from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.local import LocalDesign
+from dolfinx_eqflux.equilibration.pivoted import equilibrate_pivoted
 from dolfinx_eqflux.equilibration.residual import Defect, Equilibrium, deviator, equilibrium_defect
 from dolfinx_eqflux.equilibration.symmetry import SkewRemoval, curl, rotations
 from dolfinx_eqflux.findings import Finding
@@ -180,7 +181,9 @@ class Equilibrator:
                 return replace(stress, findings=(_SPURIOUS,) * poor)
         # The global designs need no pressure, so a wrong one must not spoil them.
         used = reduced if size(reduced.force) < size(aim.force) else aim
-        return checked(used, equilibrate_hybridised(problem, self.hats, used, method == "mcs"), 0.0)
+        found = None if method == "mcs" else equilibrate_pivoted(self.hats, used)
+        found = found or equilibrate_hybridised(problem, self.hats, used, method == "mcs")
+        return checked(used, found, 0.0)
 
     def _assembled(
         self, aim: Aim, equilibrium: Equilibrium, residual: HatResidual, defect: Defect
