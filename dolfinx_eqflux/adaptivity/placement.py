@@ -91,7 +91,7 @@ class Placement:
             inner = nodes[:, :1] + blend @ (nodes - nodes[:, :1])
             self._x[dofmap] = np.where((kept[dofmap] | on_edges)[..., None], nodes, inner)
             self._move(self._x)
-            bad = self._folded(_SQUEEZED) & ~kept[dofmap[:count, width:]].all(axis=1)
+            bad = self._folded(2 * _SQUEEZED) & ~kept[dofmap[:count, width:]].all(axis=1)
             if not self._msh.comm.allreduce(int(bad.sum())):
                 return
             kept |= self._nodes(bad)

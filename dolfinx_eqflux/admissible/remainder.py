@@ -20,7 +20,7 @@ _DEGREES = {2: (12, 8), 3: (8, 6)}
 # What the finer one misses is weighed as if it filled a layer this many times thinner than a cell.
 _THINNEST = 256
 # What it misses on a narrower part counts this many times its height.
-_NARROW = 2
+_NARROW = 4
 # An interpolant of so many degrees more than the lifting's is tried first. It serves if what it
 # misses is below these shares of the bound, or of the boundary term.
 _FIRST_GAIN = 2

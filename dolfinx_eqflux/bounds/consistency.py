@@ -98,7 +98,10 @@ def _trials(
         form = "∇u" if equation.symmetric else "∇u + ∇uᵀ"
         words = f"It fits the viscous term with {form}; pass symmetric={not equation.symmetric}"
         scale = 1 + amounts[1]
-        if abs(amounts[0] / scale - (-1 if equation.symmetric else 1)) > _FITS:
+        if (
+            scale <= _LEAST_FACTOR
+            or abs(amounts[0] / scale - (-1 if equation.symmetric else 1)) > _FITS
+        ):
             return None
         return words + ("." if abs(scale - 1) < 0.01 else f", and {scale:.4g} times the given nu.")
 

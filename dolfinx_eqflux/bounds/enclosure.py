@@ -69,9 +69,13 @@ def enclose(
             own.append(Finding("The interval is not finite; check the data.", Assumption.FINITE))
         verdict = judge([*inherited, *own])
         indicators = cell_function(problem.msh, problem.cells.to_parents(shares), "indicators")
-        low, high = (math.nextafter(found.value + a * found.error, a * math.inf) for a in (-1, 1))
+        low, high = (found.value + a * found.error for a in (-1, 1))
+        if found.error:
+            low, high = math.nextafter(low, -math.inf), math.nextafter(high, math.inf)
+        if functional.quadratic:
+            low = max(low, 0.0)
         results[name] = Enclosure(
-            low, high, found.value, indicators, verdict.guaranteed, verdict.notes
+            low, high, max(found.value, low), indicators, verdict.guaranteed, verdict.notes
         )
     return results
 

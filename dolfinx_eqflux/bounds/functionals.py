@@ -64,9 +64,11 @@ def create_functional(problem: Problem, name: str, quantity: Quantity) -> Functi
     if isinstance(quantity, FlowRate):
         facets = _facets(problem, label, quantity.facets)
 
+        sizes = problem.speed * facets.determinants
+
         def flow(_: Measure, s: Field) -> Interval:
             fluxes = facets.fluxes(s.traces(facets))
-            return Interval.total(problem, fluxes, 0 * fluxes, np.abs(fluxes))
+            return Interval.total(problem, fluxes, 0 * fluxes, np.abs(fluxes) + sizes)
 
         push = [(ufl.FacetNormal(msh), facets.mask & boundary.openings.mask)]
         return Functional(zero, _with_data(boundary, traction=push), flow)

@@ -90,11 +90,8 @@ def sharpen(pair: Pair, builder: PairBuilder) -> SharpPair:
         scales = operators.weights[rows, None, None, None] * np.sqrt(equation.doubling)
         slopes[rows] = points.split_project(gap, modes[0]) / scales
         if values is not None and drift is not None and operators.masses is not None:
-            lifted = velocity.values(points) - measure.user_values(points)
-            drag = drag_force(pair.stress, points) - measure.reaction(points)[..., None] * lifted
-            drag /= np.where(operators.masses[rows] > 0, operators.masses[rows], np.inf)[
-                :, None, None
-            ]
+            masses = operators.masses[rows, None, None]
+            drag = _drag_gap(pair, points) / np.where(masses > 0, masses, np.inf)
             values[rows], drift[rows] = (
                 points.split_project(drag, modes[1]),
                 points.project(drag, modes[3]),
@@ -106,7 +103,49 @@ def sharpen(pair: Pair, builder: PairBuilder) -> SharpPair:
     )
     dofs = lifter.sweep(start, sweeps, 0.0, strain_transform(equation, dim), slopes, values)
     excess = builder.equilibrator.self_equilibrated(Equilibrium(stress, drift), sweeps)
-    return SharpPair(pair, lifter.finish(dofs[0]), excess)
+    sharp = SharpPair(pair, lifter.finish(dofs[0]), excess)
+    return _damped(sharp, degree) if cells.has_curved else sharp
+
+
+def _damped(sharp: SharpPair, degree: int) -> SharpPair:
+    """The best multiples of the step and the excess, which were found as if cells were straight."""
+    pair, step, excess = sharp.pair, sharp.step, sharp.excess
+    problem, measure, velocity = pair.problem, pair.measure, pair.velocity
+    assert velocity is not None
+
+    def products(points: Points) -> tuple[np.ndarray, ...]:
+        sigma = measure.less_prestress(pair.stress.at(points), points)
+        gap = viscous_gap(measure, sigma, velocity.gradients(points), points)
+        slopes, tau = step.gradients(points), deviator(excess.at(points))
+        compliance = measure.compliance(points) / problem.equation.doubling
+        along = points.products(gap, slopes)
+        across = [points.products(a, tau, compliance) for a in (gap, tau)]
+        if problem.equation.reaction is not None:
+            drag, force = _drag_gap(pair, points), drag_force(excess, points)
+            alpha = measure.reaction(points)
+            inverse = 1 / np.where(alpha > 0, alpha, np.inf)
+            along = along + points.products(drag, step.values(points))
+            across[0] = across[0] + points.products(drag, force, inverse)
+            across[1] = across[1] + points.products(force, force, inverse)
+        return along, measure.energies(points, slopes, lambda: step.values(points)), *across
+
+    sums = problem.comm.allreduce(
+        measure.integrate(products, 4, 2 * degree - 2, True)[0].sum(axis=1)
+    )
+    a, b = (work / square if square > 0 else 0.0 for work, square in sums.reshape(2, 2))
+    cells = problem.cells
+    return SharpPair(
+        pair,
+        step.plus(step, np.full(len(cells.volumes), a - 1)),
+        excess.plus(excess, cells, np.full(cells.pieces.count, b - 1)),
+    )
+
+
+def _drag_gap(pair: Pair, points: Points) -> np.ndarray:
+    """mδ - α(s - u_h) at the points."""
+    assert pair.velocity is not None
+    lifted = pair.velocity.values(points) - pair.measure.user_values(points)
+    return drag_force(pair.stress, points) - pair.measure.reaction(points)[..., None] * lifted
 
 
 def viscous_gap(

@@ -7,7 +7,9 @@ import numpy as np
 
 from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.bounds.pair import Pair
+from dolfinx_eqflux.bounds.upper import residual_excess, velocity_excess
 from dolfinx_eqflux.findings import Assumption, Finding
+from dolfinx_eqflux.problem.motions import free_translations
 
 __all__ = ["Verdict", "judge", "judge_pair"]
 
@@ -32,6 +34,7 @@ def judge_pair(pair: Pair, bound: float) -> list[Finding]:
         *pair.stress.findings,
         *pair.data.findings,
         *_judge_constants(pair),
+        *_judge_drag(pair),
         *_judge_defects(pair, bound),
     ]
 
@@ -49,6 +52,17 @@ def _judge_constants(pair: Pair) -> Iterator[Finding]:
         )
 
 
+def _judge_drag(pair: Pair) -> Iterator[Finding]:
+    """The drift balances a net force only through cells on all of which α is positive."""
+    free = free_translations(pair.problem.boundary, pair.problem.equation)
+    if not np.allclose(pair.stress.residual.hats.floating, free):
+        yield Finding(
+            "alpha alone holds the fluid against a uniform motion, but it vanishes somewhere in "
+            "every cell. Refine until some cell lies wholly where alpha is positive.",
+            Assumption.EQUILIBRATED,
+        )
+
+
 def _judge_defects(pair: Pair, bound: float) -> Iterator[Finding]:
     """All that the theorem takes for zero must be small. The bound includes it all the same."""
     problem, defect, lifted = pair.problem, pair.stress.defect, pair.velocity_terms
@@ -58,7 +72,9 @@ def _judge_defects(pair: Pair, bound: float) -> Iterator[Finding]:
         return
     # The velocity does not involve the pressure, so a large one must not excuse it.
     noise = problem.cells.round_off * problem.velocity_norm
-    allowed = tolerances.DEFECT_SHARE * bound
+    # The bound holds each defect magnified, which must not excuse that defect.
+    own = max(bound - residual_excess(pair) - velocity_excess(pair), 0.0)
+    allowed = tolerances.DEFECT_SHARE * own
     advice = "check petsc_options and the shape of the cells."
     if not (imbalance := defect.size + pair.stress_terms.skew) <= allowed + defect.floor:
         note = f"The stress is not in equilibrium (defect {imbalance:.1e}); {advice}"

@@ -15,7 +15,8 @@ _TIGHT = 0.1
 # A switch follows a facet if it is this near, relative to the coordinates: mesh generators are
 # less exact than arithmetic.
 _MESH_NOISE = 1e-12
-# A rule is trusted if its polynomials come this near, relatively, on parts of half the cell's size.
+# A rule is trusted if its polynomials miss this share of the variation at most, on parts of half
+# the cell's size.
 _TRUSTED = 1e-3
 # The most parts of one cell that are divided at once: in general, and while its sign is in doubt.
 _MOST_PARTS, _MOST_PARTS_FOR_SIGN = 256, 1024
@@ -53,7 +54,9 @@ def enclose_scalar(
 
 
 def _is_rough(found: Enclosure, degree: int) -> np.ndarray:
-    return ~(found.misfit(degree) <= _TRUSTED * np.maximum(-found.least[0], found.most[0]))
+    size = np.maximum(-found.least[0], found.most[0])
+    variation = np.minimum(found.most[0] - found.least[0], size)
+    return ~(found.misfit(degree) <= _TRUSTED * variation + _MESH_NOISE * size)
 
 
 def _refined(

@@ -27,14 +27,21 @@ _REFITS = 2
 
 def fitted_bent_aim(problem: Problem, hats: Hats, aim: Aim) -> Aim:
     """The aim on curved cells, from one whose pressure was fitted as if they were straight."""
-    aim = replace(aim, pressure=_truly_linear(problem, aim.pressure))
-    # On curved open facets the pressure's constant must be right to many digits.
+    # A Galerkin pressure is best left alone, but that of a pressure-robust method is not.
+    linear = _truly_linear(problem, aim.pressure)
+    pressures = [aim.pressure] if linear is None else [aim.pressure, linear]
+    aims = [_refitted(problem, hats, replace(aim, pressure=pressure)) for pressure in pressures]
+    return min(aims, key=lambda bent: hats.residual(bent).size)
+
+
+def _refitted(problem: Problem, hats: Hats, aim: Aim) -> Aim:
+    """On curved open facets the pressure's constant must be right to many digits."""
     for _ in range(_REFITS * problem.boundary.openings.exists):
         aim = replace(aim, pressure=hats.fit_pressure(_bent_aim(problem, aim))[0].pressure)
     return _bent_aim(problem, aim)
 
 
-def _truly_linear(problem: Problem, pressure: np.ndarray) -> np.ndarray:
+def _truly_linear(problem: Problem, pressure: np.ndarray) -> np.ndarray | None:
     """A pressure that is linear on the reference cell, made linear in the true coordinates.
 
     A hydrostatic one is then exact, and gravity drops out at the order that holds det A f.
@@ -42,7 +49,7 @@ def _truly_linear(problem: Problem, pressure: np.ndarray) -> np.ndarray:
     cells, element, dim = problem.cells, problem.p_h.ufl_element(), problem.cells.dim
     simplices, rows = problem.msh.ufl_cell().is_simplex, cells.curved
     if element.embedded_superdegree != 1 or not simplices:
-        return pressure
+        return None
     straight = polynomials.hat_coefficients(dim).T @ (
         cells.coordinates[rows] - cells.coordinates[rows, :1]
     )

@@ -29,8 +29,8 @@ __all__ = ["EquilibratedStress", "Equilibrator"]
 # With a sound pressure, sweeps lower the stress term by far less than this factor.
 _POOR_START = 50
 _SPURIOUS = Finding(
-    "p_h seems far from the true pressure, as with a spurious mode. That slows the local method "
-    'and can loosen its bound; method="global" does not use p_h.'
+    "p_h seems far from the true pressure, as with a spurious mode or on flat cells. That slows "
+    'the local method and can loosen its bound; method="global" does not use p_h.'
 )
 # A rotation is free if a stress with its skew part keeps less than this share of it.
 _FREE_ROTATION = 1e-9

@@ -101,8 +101,9 @@ def _judge_data(walls: WallValues) -> list[Finding]:
         return [Finding(note + advice, Assumption.SOLVABLE)]
     if walls.unbounded:
         note = (
-            f"The Dirichlet data could not be bounded near {walls.unbounded}, so they may jump or "
-            "be singular there. Write them without 0/0, or interpolate them into a Function."
+            f"The Dirichlet data could not be bounded near {walls.unbounded}: they may jump, "
+            "ripple or be singular there. Refine, write them without 0/0, or interpolate them "
+            "into a Function."
         )
         return [Finding(note, Assumption.RESOLVED)]
     if not walls.removed:

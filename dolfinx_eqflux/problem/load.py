@@ -17,10 +17,8 @@ from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
 
-__all__ = ["FINER", "Load", "project_load"]
+__all__ = ["Load", "project_load"]
 
-# By this many degrees, a second rule checks the first.
-FINER = 6
 # By dimension, the highest quadrature_degree: a rule of 4,000 or 30,000 points in each cell.
 _HIGHEST_RULE = {2: 120, 3: 60}
 # A traction's normal part holds the pressure, which drops out of the bound up to this degree.
@@ -54,10 +52,6 @@ class Load:
     in_cells: Approximation
     on_facets: Approximation
     doubts: np.ndarray
-
-    def uncertainty(self) -> np.ndarray:
-        """The ``doubts``."""
-        return self.doubts
 
 
 def project_load(

@@ -17,6 +17,8 @@ __all__ = ["Motions", "balance_load", "free_motions", "free_translations"]
 
 # A net force is no error up to this many times the uncertainty of its quadrature.
 _FORCE_SAFETY = 100
+# A motion turns if that gives it more than this share of its speed.
+_TURNS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,14 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     if not motions.counts.any():
         return load, []
     cells, openings, pieces = boundary.cells, boundary.openings, boundary.cells.pieces
+    if (
+        cells.has_curved
+        and np.abs(motions.spins).max() * cells.extent > _TURNS * np.abs(motions.shifts).max()
+    ):
+        raise NotImplementedError(
+            "symmetric=True on curved cells is not covered where the fluid is free to rotate. Add "
+            "a Dirichlet condition to boundary."
+        )
     dim, modes = cells.dim, motions.coefficients()
     traces = hat_coefficients(dim - 1).T @ motions.at(openings.coordinates, openings.owners)
     works = pieces.sums(
@@ -100,9 +110,7 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     gross = np.abs(load.force).sum(axis=(1, 2)) * cells.determinants / constant_mode(dim)
     gross += openings.to_cells(np.abs(load.traction).sum(axis=(1, 2)) * openings.determinants)
     speeds = np.linalg.norm(motions.at(cells.coordinates), axis=3).max(axis=(1, 2))
-    noise, changes = (
-        pieces.sums(speeds * a) for a in (boundary.round_off * gross, load.uncertainty())
-    )
+    noise, changes = (pieces.sums(speeds * a) for a in (boundary.round_off * gross, load.doubts))
     sizes, allowed = np.linalg.norm(works, axis=1), _FORCE_SAFETY * changes + noise
     if (excess := sizes > allowed).any():
         piece = int(excess.argmax())

@@ -87,7 +87,11 @@ class Survey:
             active &= ~crowded[parts.members] & ~region.is_thin(parts) & (rounds_left > 0)
             kept = ~active & ((parts.shares < 1) | ~(misfit <= _SMOOTH * size))
             done.append(parts[kept])
-            misfits.append(misfit[kept])
+            # Where a higher degree gains nothing, a crowded part may hold any number of waves.
+            rippled = crowded[parts.members] & (misfit > _SMOOTH * size)
+            rippled &= (found.switch == 0) | (region.dim == 1)
+            rippled &= misfit >= found.misfit(_DEGREE // 2) / 2
+            misfits.append(np.where(rippled, np.inf, misfit)[kept])
             if not active.any():
                 break
             plane = active & (found.switch == PLANE)

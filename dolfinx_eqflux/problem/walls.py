@@ -9,7 +9,6 @@ from dolfinx_eqflux.cells.skeleton import Skeleton
 from dolfinx_eqflux.checks import worst_place
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.problem.boundary import Boundary
-from dolfinx_eqflux.problem.load import FINER
 from dolfinx_eqflux.problem.survey import Survey
 from dolfinx_eqflux.problem.traces import facet_nodes
 
@@ -19,6 +18,8 @@ __all__ = ["WallValues"]
 _PLAIN_RULE, _EXACT = 16, 1e-14
 # By dimension, the degree of the rule for all other data.
 _DENSE_RULE = {2: 127, 3: 30}
+# By this many degrees, a second rule checks the first.
+_FINER = 6
 # A net flux is put down to quadrature up to this many times the change under a finer rule.
 _FLUX_SAFETY = 100
 # Beyond this many times, there is no guarantee.
@@ -122,9 +123,9 @@ class WallValues:
         highest = max(polynomial_degree(expr, walls.cells) or 0 for expr, _ in data.pieces)
         if self._greatest(misfits) <= _EXACT * largest and highest <= _PLAIN_RULE:
             return 2 * misfits * walls.determinants
-        self._rule = max(_DENSE_RULE[walls.cells.dim], requested, highest) + FINER
+        self._rule = max(_DENSE_RULE[walls.cells.dim], requested, highest) + _FINER
         coarse, self.fluxes = (
-            walls.fluxes(data.project(moments, self._rule - less)[0]) for less in (FINER, 0)
+            walls.fluxes(data.project(moments, self._rule - less)[0]) for less in (_FINER, 0)
         )
         changes = np.abs(self.fluxes - coarse)
         for by_parts in (survey.hidden_fluxes() for survey in self._surveys):

@@ -233,6 +233,8 @@ class _Walk:
             kind, operands, _ = self._tape.nodes[index]
             models = [self._model(operand) for operand in operands]
             if self._ranges and kind not in ("sum", "product", "conditional"):
+                for operand in filter(self._is_whole, operands):
+                    self._narrow(operand)
                 models = [tightened(model, self._quadratic) for model in models]
             if self._switches.keys() & operands:
                 self._switches[index] = self._switch_of(operands)
@@ -249,6 +251,26 @@ class _Walk:
             if self._ranges and self._tape.nodes[index].kind in _GRADED:
                 self._grade(index, operands[-1 if kind == "product" else 0])
         return self._models[index]
+
+    def _narrow(self, index: int) -> None:
+        """Bound a polynomial from its factors too, so that a square is never negative."""
+        tape, model = self._tape, self._models[index]
+
+        def is_linear(i: int) -> bool:
+            return tape.degrees[i] <= 1 or not tape.nodes[i].operands
+
+        if is_linear(index):
+            return
+        nodes, ends = tape.needed([index], is_linear), {}
+        self._start([i for i in nodes if is_linear(i) and i not in self._models])
+        for i in nodes:
+            if is_linear(i):
+                ends[i] = self._models[i].interval
+            else:
+                kind, operands, _ = tape.nodes[i]
+                ends[i] = interval_of(kind, *(ends[j] for j in operands))
+        low, high = ends[index]
+        model.low, model.high = np.maximum(model.low, low), np.minimum(model.high, high)
 
     def _grade(self, index: int, argument: int) -> None:
         """Ask for a cut where a linear argument nears zero: halving would take far more parts."""
