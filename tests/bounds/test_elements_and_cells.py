@@ -76,7 +76,6 @@ def test_broken_velocities(dim, element):
         estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=nu)
         assert estimate.guaranteed and estimate.consistent, estimate.notes
         efficiencies.append(estimate.bound / velocity_error(flow, u_h))
-    print(dim, element, efficiencies)
     assert 1 <= min(efficiencies) <= max(efficiencies) <= (1.3 if dim == 2 else 1.8)
 
 
@@ -99,7 +98,6 @@ def test_taylor_hood_on_curved_cells(cell, sizes, limit):
     u_h, p_h = solve(space, force, [dirichlet(space.sub(0), flow.u)]).split()
     estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1.0, boundary=[eqflux.Dirichlet(flow.u)])
     assert estimate.guaranteed and estimate.consistent, estimate.notes
-    print(cell, estimate.bound / assembled_error(flow, u_h, 8))
     assert 1 <= estimate.bound / assembled_error(flow, u_h, 8) <= limit
 
 
