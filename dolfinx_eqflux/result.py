@@ -46,7 +46,7 @@ class Enclosure:
     Attributes:
         lower: Its lower end.
         upper: Its upper end.
-        value: Its middle.
+        value: Its middle, or zero if a dissipation's would be negative.
         indicators: A DG0 function for ``mark``; the squares of its owned values sum to the
             half-width.
         guaranteed: Whether every assumption holds, of the problem and of its adjoint.
@@ -56,7 +56,7 @@ class Enclosure:
     lower: float
     upper: float
     value: float
-    indicators: fem.Function
+    indicators: fem.Function = field(repr=False)
     guaranteed: bool
     notes: tuple[str, ...]
 
@@ -82,7 +82,7 @@ class ErrorEstimate:
     """
 
     bound: float
-    indicators: fem.Function
+    indicators: fem.Function = field(repr=False)
     terms: Terms
     guaranteed: bool
     notes: tuple[str, ...]
@@ -111,7 +111,7 @@ class ErrorEstimate:
         Returns:
             The figure on rank 0, and ``None`` on the other ranks.
         """
-        title = f"Velocity error ≤ {rounded_up(self.bound)} ({_status(self.guaranteed)})"
+        title = f"Error norm ≤ {rounded_up(self.bound)} ({_status(self.guaranteed)})"
         panels = {f"{name} in {found}": found.indicators for name, found in self.quantities.items()}
         return plot_cell_values({title: self.indicators} | panels, path)
 

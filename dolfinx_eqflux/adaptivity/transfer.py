@@ -66,7 +66,7 @@ def cell_values(indicators: fem.Function) -> np.ndarray:
     if not isinstance(indicators, fem.Function):
         raise TypeError(
             f"indicators must be a DG0 Function, not a {type(indicators).__name__}; "
-            "pass estimate.indicators."
+            "pass estimate.indicators, or the .indicators of a quantity."
         )
     space = indicators.function_space
     if indicators.ufl_shape != () or space.ufl_element().embedded_superdegree != 0:

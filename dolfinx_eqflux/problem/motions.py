@@ -169,5 +169,6 @@ def _imbalance(
         fault = f"a net torque of size {torque:.3g} about an axis"
     return (
         f"f and the tractions are not balanced: they have {fault} that no condition holds, so no "
-        "solution exists. Balance them, or add a Dirichlet condition to boundary."
+        "solution exists. Balance them, or hold the flow: pass the bcs of your solver, or add a "
+        "Dirichlet condition to boundary."
     )

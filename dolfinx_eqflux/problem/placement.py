@@ -114,7 +114,7 @@ def facet_mask(cells: Simplices, indices: ArrayLike | None, label: str) -> np.nd
         comm,
         cells.exterior[mask].all(),
         f"{label}'s facets include interior ones; pass boundary facets only, as "
-        "locate_entities_boundary gives.",
+        "locate_entities_boundary gives. After a refinement, locate them anew.",
     )
     return mask
 

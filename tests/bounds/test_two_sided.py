@@ -50,7 +50,6 @@ def test_lower_bound(dim, pair):
     flow = smooth_flow(msh, 1.0)
     u_h, p_h = eqflux.solve_stokes(msh, flow.f, nu=1, pair=pair)
     estimate = eqflux.estimate_error(u_h, p_h, flow.f, nu=1, lower=True)
-    print(dim, pair, estimate.lower_bound / velocity_error(flow, u_h))
     assert (0.85 if dim == 2 else 0.7) <= estimate.lower_bound / velocity_error(flow, u_h) <= 1
 
 
@@ -71,7 +70,6 @@ def test_the_width_is_a_small_share_of_the_product_and_falls_like_h4():
         )
         interval = primal.quantities["it"]
         assert holds(interval, integrate(msh, ufl.dot(weight, flow.u)))
-        print(half_width(interval) / primal.bound / adjoint.bound, half_width(interval))
         assert half_width(interval) <= 0.15 * primal.bound * adjoint.bound
         widths.append(half_width(interval))
     assert np.log2(widths[0] / widths[1]) > 3.6
@@ -237,7 +235,6 @@ def test_the_flow_rate_of_a_square_duct():
     msh = mesh.create_unit_cube(WORLD, 2, 4, 4)
     ends = [eqflux.Pressure(1.0 - at, side(msh, 0, at), parallel=True) for at in (0, 1)]
     interval = enclose(msh, eqflux.FlowRate(side(msh, 0, 1)), f=None, nu=1, boundary=ends)
-    print(interval)
     assert holds(interval, exact)
     assert half_width(interval) < 5e-3 * exact
 
@@ -261,8 +258,7 @@ def test_steering_by_the_quantity_takes_fewer_cells():
             steering = estimate.quantities["probe"] if by_quantity else estimate
             msh, _ = eqflux.refine(msh, eqflux.mark(steering.indicators, "dorfler", 0.6))
 
-    print(counts := (cells_needed(True), cells_needed(False)))
-    assert counts[0] < 0.8 * counts[1]
+    assert cells_needed(True) < 0.8 * cells_needed(False)
 
 
 def test_a_force_on_part_of_a_wall_or_on_a_lid_is_no_guarantee():
