@@ -91,14 +91,6 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     if not motions.counts.any():
         return load, []
     cells, openings, pieces = boundary.cells, boundary.openings, boundary.cells.pieces
-    if (
-        cells.has_curved
-        and np.abs(motions.spins).max() * cells.extent > _TURNS * np.abs(motions.shifts).max()
-    ):
-        raise NotImplementedError(
-            "symmetric=True on curved cells is not covered where the fluid is free to rotate. Add "
-            "a Dirichlet condition to boundary."
-        )
     dim, modes = cells.dim, motions.coefficients()
     traces = hat_coefficients(dim - 1).T @ motions.at(openings.coordinates, openings.owners)
     works = pieces.sums(
@@ -114,6 +106,13 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     sizes, allowed = np.linalg.norm(works, axis=1), _FORCE_SAFETY * changes + noise
     if (excess := sizes > allowed).any():
         piece = int(excess.argmax())
+        spin, shift = (np.abs(part[piece]).max() for part in (motions.spins, motions.shifts))
+        # The torque above has the straight cells' arms, so the true one may well be zero.
+        if cells.has_curved and spin * cells.extent > _TURNS * shift:
+            raise NotImplementedError(
+                "symmetric=True on curved cells is not covered where the fluid is free to rotate. "
+                "Pass bcs, or add a Dirichlet condition to boundary."
+            )
         raise ValueError(_imbalance(boundary, equation, motions, piece, works, allowed[piece]))
     force = load.force.copy()
     force[:, : dim + 1] -= np.einsum("ni,nima->nma", works[pieces.labels], modes)

@@ -128,9 +128,10 @@ def test_an_interval_on_strongly_curved_cells():
 def test_a_free_rotation_of_curved_cells_is_refused():
     msh = shapes.annulus(WORLD, "triangle", 1, 12)
     u_h, p_h = fem.Function(taylor_hood(msh)).split()
+    turning = ufl.perp(ufl.SpatialCoordinate(msh))
     with pytest.raises(NotImplementedError, match="free to rotate"):
         eqflux.estimate_error(
-            u_h, p_h, None, nu=1.0, symmetric=True, boundary=[eqflux.Traction(None, None)]
+            u_h, p_h, turning, nu=1.0, symmetric=True, boundary=[eqflux.Traction(None, None)]
         )
 
 
