@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients
+from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients, traces
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
@@ -92,13 +92,15 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
         return load, []
     cells, openings, pieces = boundary.cells, boundary.openings, boundary.cells.pieces
     dim, modes = cells.dim, motions.coefficients()
-    traces = hat_coefficients(dim - 1).T @ motions.at(openings.coordinates, openings.owners)
+    on_facets = hat_coefficients(dim - 1).T @ motions.at(openings.coordinates, openings.owners)
     works = pieces.sums(
         np.einsum("n,nima,nma->ni", cells.determinants, modes, load.force[:, : dim + 1])
         + openings.to_cells(
-            np.einsum("f,fima,fma->fi", openings.determinants, traces, load.traction[:, :dim])
+            np.einsum("f,fima,fma->fi", openings.determinants, on_facets, load.traction[:, :dim])
         )
     )
+    if cells.has_curved:
+        works += _bent_works(boundary, motions, load)
     gross = np.abs(load.force).sum(axis=(1, 2)) * cells.determinants / constant_mode(dim)
     gross += openings.to_cells(np.abs(load.traction).sum(axis=(1, 2)) * openings.determinants)
     speeds = np.linalg.norm(motions.at(cells.coordinates), axis=3).max(axis=(1, 2))
@@ -107,7 +109,7 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     if (excess := sizes > allowed).any():
         piece = int(excess.argmax())
         spin, shift = (np.abs(part[piece]).max() for part in (motions.spins, motions.shifts))
-        # The torque above has the straight cells' arms, so the true one may well be zero.
+        # Curved cells keep only a part of f, so the true torque may well be zero.
         if cells.has_curved and spin * cells.extent > _TURNS * shift:
             raise NotImplementedError(
                 "symmetric=True on curved cells is not covered where the fluid is free to rotate. "
@@ -123,6 +125,24 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     )
     doubtful = (sizes > 2 * changes + noise).any()
     return replace(load, force=force), [Finding(note, Assumption.SOLVABLE)] * bool(doubtful)
+
+
+def _bent_works(boundary: Boundary, motions: Motions, load: Load) -> np.ndarray:
+    """What the curved cells' displacement adds to the works (pieces, M) on the rotations."""
+    cells, openings = boundary.cells, boundary.openings
+    arms = np.zeros((len(cells.volumes), *cells.displacement.shape[1:]))
+    arms[cells.curved] = cells.displacement
+    facet_arms = traces(cells.dim, cells.geometry_degree)[openings.corners] @ arms[openings.owners]
+
+    def moments(force: np.ndarray, arm: np.ndarray, determinants: np.ndarray) -> np.ndarray:
+        modes = min(force.shape[1], arm.shape[1])
+        return force[:, :modes].mT @ arm[:, :modes] * determinants[:, None, None]
+
+    totals = cells.pieces.sums(moments(load.force, arms, cells.determinants))
+    totals += cells.pieces.sums(
+        moments(load.traction, facet_arms, openings.determinants), openings.owners
+    )
+    return np.einsum("piab,pab->pi", motions.spins, totals)
 
 
 def _anchored(boundary: Boundary, equation: Equation) -> np.ndarray:
