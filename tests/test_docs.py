@@ -54,6 +54,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
                 lows, highs = ([float(end) for end in ends] for ends in zip(*pairs, strict=True))
                 assert max(lows) <= min(highs)  # Both hold the exact value.
     assert "eqflux" in names
+    names.clear()  # On all ranks at once, since deleting a LinearProblem is collective.
 
 
 @pytest.mark.serial
