@@ -1,7 +1,6 @@
 """Every demo stands alone, runs at a small size, and shows what it claims to show."""
 
 import ast
-import gc
 import re
 import runpy
 import sys
@@ -25,8 +24,6 @@ def run(tmp_path, monkeypatch, capsys):
     def run(name, arguments, *files):
         monkeypatch.setattr(sys, "argv", [name, "--output", str(folder), *arguments.split()])
         runpy.run_path(str(next(ROOT.glob(f"[bd]e*/{name}.py"))), run_name="__main__")
-        # Deleting a LinearProblem is collective, so it must not wait for each rank's collector.
-        gc.collect()
         text = WORLD.bcast(capsys.readouterr().out)
         assert all((folder / file).stat().st_size > 0 for file in files)
         return text

@@ -47,11 +47,12 @@ class Remainder:
 
 
 def lift_remainder(
-    data: WallValues, lifted: np.ndarray, degree: int, scale: float = 0.0
+    data: WallValues, lifted: np.ndarray, degree: int, scale: float | None = 0.0
 ) -> Remainder:
     """Lift g less its interpolant ``lifted`` of a degree, which has the same facet fluxes.
 
-    A low degree stands for g if what it misses is negligible beside ``scale``. Collective.
+    A low degree stands for g if what it misses is negligible beside ``scale``. Without one, the
+    degree is fixed, as in the paper's settings. Collective.
     """
     cells, walls, exact = data.boundary.cells, data.boundary.walls, data.boundary.velocity.degree
     leaks = _leaks(data)
@@ -64,14 +65,15 @@ def lift_remainder(
     def norm(parts: np.ndarray) -> float:
         return float(np.sqrt(cells.msh.comm.allreduce(parts @ parts)))
 
-    # A flat cell needs a steep field to carry values on its long side.
-    owners = walls.owners
-    flatness = (cells.inverses[owners] ** 2).sum(axis=(1, 2)) * cells.diameters[owners] ** 2
-    rung = _Rung(data, degree + _FIRST_GAIN)
-    missed = walls.to_cells(rung.missed() * flatness)
-    remainder = rung.remainder(lifted, leaks + missed)
-    if norm(missed) <= max(_BESIDE_BOUND * scale, _BESIDE_TERM * norm(remainder.cells)):
-        return remainder
+    if scale is not None:
+        # A flat cell needs a steep field to carry values on its long side.
+        owners = walls.owners
+        flatness = (cells.inverses[owners] ** 2).sum(axis=(1, 2)) * cells.diameters[owners] ** 2
+        rung = _Rung(data, degree + _FIRST_GAIN)
+        missed = walls.to_cells(rung.missed() * flatness)
+        remainder = rung.remainder(lifted, leaks + missed)
+        if norm(missed) <= max(_BESIDE_BOUND * scale, _BESIDE_TERM * norm(remainder.cells)):
+            return remainder
     rung = _Rung(data, fine)
     changes = rung.remainder(data.interpolate(coarse), leaks).cells + walls.to_cells(rung.missed())
     return rung.remainder(lifted, leaks + changes)

@@ -94,7 +94,7 @@ def strain_transform(equation: Equation, dim: int) -> np.ndarray | None:
 
 
 def wall_demand(
-    problem: Problem, data: WallValues | None, scale: float
+    problem: Problem, data: WallValues | None, scale: float | None
 ) -> tuple[Demand, Remainder | None]:
     """What z₁ must meet, and z₂ for the rest of the Dirichlet data. Collective."""
     if data is None:

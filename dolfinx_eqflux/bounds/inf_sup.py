@@ -15,7 +15,7 @@ __all__ = ["inf_sup_terms"]
 def inf_sup_terms(problem: Problem, data: WallValues | None, inf_sup: float) -> VelocityTerms:
     """‖div(u_h + E)‖/inf_sup and ‖∇E‖ + ‖∇z₂‖, for a plain extension E of the mismatch."""
     cells = problem.cells
-    demand, remainder = wall_demand(problem, data, 0.0)
+    demand, remainder = wall_demand(problem, data, None)
     divergence, boundary, change = -demand.source, np.zeros(len(cells.volumes)), 0.0
     if len(rows := demand.rows):
         tables = split_tables(cells.dim, problem.lifting_degree)

@@ -25,7 +25,7 @@ _FIRST_EXCESS = 4
 _NORM_ACCURACY = 1e-4
 # Where nothing is proven, a rule this much finer checks the first. That is the case on tame parts,
 # whose first rule has at least this degree, and for a Function that is no polynomial on simplices.
-_CHECK, _TAME_RULE = 6, 15
+_CHECK, _TAME_RULE = 6, 17
 
 
 @dataclass(frozen=True)

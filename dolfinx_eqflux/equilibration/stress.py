@@ -155,13 +155,12 @@ class Equilibrator:
         def size(coefficients: np.ndarray) -> float:
             return problem.norm(cells.norms(coefficients))
 
+        def load(used: Aim) -> float:
+            traction = problem.norm(used.loaded.norms(used.traction))
+            return math.hypot(cells.extent * size(used.force), cells.extent**0.5 * traction)
+
         def checked(used: Aim, equilibrium: Equilibrium, pressure: float) -> EquilibratedStress:
-            sizes = (
-                problem.velocity_norm,
-                size(aim.stress),
-                cells.extent * size(used.force),
-                pressure,
-            )
+            sizes = problem.velocity_norm, size(aim.stress), load(used), pressure
             floor = tolerances.RESIDUAL_ROUND_OFF * math.hypot(*sizes)
             return self._assembled(
                 aim, equilibrium, residual, equilibrium_defect(self.hats, used, equilibrium, floor)
@@ -180,7 +179,7 @@ class Equilibrator:
                 poor = local.drift is None and start > _POOR_START * gap + stress.noise
                 return replace(stress, findings=(_SPURIOUS,) * poor)
         # The global designs need no pressure, so a wrong one must not spoil them.
-        used = reduced if size(reduced.force) < size(aim.force) else aim
+        used = min(aim, reduced, key=load)
         found = None if method == "mcs" else equilibrate_pivoted(self.hats, used)
         found = found or equilibrate_hybridised(problem, self.hats, used, method == "mcs")
         return checked(used, found, 0.0)

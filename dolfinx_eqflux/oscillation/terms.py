@@ -63,7 +63,7 @@ def oscillation(problem: Problem, rest: float) -> Oscillation:
         findings.append(_report(problem, places, doubt, resolved))
 
     values = terms.bounded
-    if problem.settings.constants == "unit" and problem.settings.method != "classical":
+    if problem.settings.constants == "unit":
         values = terms.sampled
     elif not doubt <= allowed:
         # No bound is claimed, but the indicators should still lead to the place.

@@ -25,7 +25,10 @@ _MOST_PARTS, _ROUNDS = 128, 40
 # A switch is closed in on this many times. At a jump, g varies as much within the first of these
 # shares of the facet as within the second.
 _BISECTIONS, _RADII = 48, (2.0**-46, 2.0**-32)
+# What is smooth on parts this wide, relative to the facet, shows in the L² norm.
+_WIDE = 0.24
 _COMPARISONS = ("lt", "le", "eq", "sign")
+_PERIODIC = ("sin", "cos", "tan", "besselj", "bessely")
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,7 @@ class Survey:
             active &= ~crowded[parts.members] & ~region.is_thin(parts) & (rounds_left > 0)
             kept = ~active & ((parts.shares < 1) | ~(misfit <= _SMOOTH * size))
             done.append(parts[kept])
-            # Where a higher degree gains nothing, a crowded part may hold any number of waves.
-            rippled = crowded[parts.members] & (misfit > _SMOOTH * size)
-            rippled &= (found.switch == 0) | (region.dim == 1)
-            rippled &= misfit >= found.misfit(_DEGREE // 2) / 2
-            misfits.append(np.where(rippled, np.inf, misfit)[kept])
+            misfits.append(misfit[kept])
             if not active.any():
                 break
             plane = active & (found.switch == PLANE)
@@ -104,7 +103,9 @@ class Survey:
             found = enclose(self._sampler, region, parts)
         self._find_jumps(Parts.joined(switching))
         if len(final := Parts.joined(done)):
-            self._sample(final, np.concatenate(misfits))
+            misfit = np.concatenate(misfits)
+            hiding = ~(misfit <= _SMOOTH * size) & self._ripples(final)
+            self._sample(final, np.where(hiding, np.inf, misfit))
 
     def hidden_fluxes(self) -> np.ndarray:
         """The flux (F,) through the divided facets, by their parts; NaN for the others."""
@@ -132,7 +133,18 @@ class Survey:
             rest = samples.values[rows] - fitted.reshape(samples.values[rows].shape)
             swings[rows] = np.linalg.norm(np.ptp(rest, axis=1), axis=1)
         squares = (swings + 2 * samples.misfits) ** 2 * samples.spans ** (self._region.dim - 1)
-        return np.bincount(samples.facets, squares, count)
+        small = samples.shares < _WIDE**self._region.dim
+        return np.bincount(samples.facets, squares * small, count)
+
+    def _ripples(self, parts: Parts) -> np.ndarray:
+        """Whether each part holds several waves. Their energy is not that of one feature."""
+        tape = self._sampler.tape
+        nodes = [tape.nodes[i] for i in tape.needed(self._sampler.outputs.ravel().tolist())]
+        phases = [node.operands[-1] for node in nodes if node.kind in _PERIODIC]
+        if not phases:
+            return np.zeros(len(parts), dtype=bool)
+        placed = self._region.placed(parts, quadrature(self._region.dim, _DEGREE)[0])
+        return (np.ptp(self._sampler.nodes_at(phases, *placed), axis=2) > 4 * np.pi).any(axis=0)
 
     def _sample(self, parts: Parts, misfits: np.ndarray) -> None:
         nodes = quadrature(self._region.dim, _DEGREE)[0]

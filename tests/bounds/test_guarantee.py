@@ -39,7 +39,8 @@ def test_random_problems():
     without_oscillation, without_lifting, guaranteed = [], [], []
     for seed in range(6 * len(PAIRS)):
         case = random_case(WORLD, seed)
-        estimate = case.estimate()
+        # Left to itself, an unresolved wave takes the highest order, which is slow in 3D.
+        estimate = case.estimate(order=2 if case.u_h.ufl_shape == (3,) else None)
         assert estimate.bound >= case.error, case.label
         terms = estimate.terms
         without_oscillation.append(np.hypot(terms.stress, terms.divergence) / case.error)

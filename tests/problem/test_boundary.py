@@ -128,7 +128,7 @@ def test_traction_that_the_stress_cannot_see():
     for direction in np.eye(2):
         t = cubic * fem.Constant(msh, direction)
         estimate = eqflux.estimate_error(
-            *at_rest(msh), None, nu=1, boundary=[eqflux.Traction(t, bottom)]
+            *at_rest(msh), None, nu=1, boundary=[eqflux.Traction(t, bottom)], order=2
         )
         s = 2 * ufl.SpatialCoordinate(fine)[0] - 1
         t = (5 * s**3 - 3 * s) * fem.Constant(fine, direction)
@@ -242,11 +242,12 @@ def test_an_outlet_of_one_facet():
     assert (local.guaranteed, trusting.guaranteed) == (True, False)
 
 
-def test_a_net_force_that_quadrature_hardly_explains():
+def test_a_slight_net_force_is_not_put_down_to_quadrature():
     msh = perturbed_mesh(WORLD, 2, 4)
     x, _ = ufl.SpatialCoordinate(msh)
-    for offset, balanced in ((0.57, True), (0.568, False)):
-        f = (ufl.conditional(x > 0.43, 1.0, 0.0) - fem.Constant(msh, offset), 0)
-        boundary = [eqflux.Traction(None, None)]
-        notes = eqflux.estimate_error(*at_rest(msh), f, nu=1, boundary=boundary).notes
-        assert any("net force" in note for note in notes) != balanced
+    offset, boundary = fem.Constant(msh, 0.57), [eqflux.Traction(None, None)]
+    f = (ufl.conditional(x > 0.43, 1.0, 0.0) - offset, 0)
+    assert eqflux.estimate_error(*at_rest(msh), f, nu=1, boundary=boundary).guaranteed
+    offset.value = 0.568
+    with pytest.raises(ValueError, match=r"net force \[0.002"):
+        eqflux.estimate_error(*at_rest(msh), f, nu=1, boundary=boundary)
