@@ -1,18 +1,21 @@
 """The stress that equilibration aims at, with the load that it must balance."""
 
+import itertools
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.cells.facets import Facets
-from dolfinx_eqflux.cells.points import rule_of
+from dolfinx_eqflux.cells.points import differentiate, rule_of
 from dolfinx_eqflux.cells.sampling import Sampler
 from dolfinx_eqflux.cells.shape import distortion
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import num_modes, padded
 from dolfinx_eqflux.problem.equation import Equation
-from dolfinx_eqflux.problem.problem import Problem
+from dolfinx_eqflux.problem.fields import is_continuous
+from dolfinx_eqflux.problem.problem import Problem, simplex_degree
 
 __all__ = ["Aim", "create_aim", "stress_masses", "stress_weights", "unloaded_aim"]
 
@@ -103,7 +106,45 @@ def create_aim(problem: Problem) -> Aim:
             stress[points.rows] += points.project(
                 known @ points.cofactors if points.curved else known, modes
             )
-    return Aim(stress, problem.pressure, problem.force, problem.boundary.openings, problem.traction)
+    pressure = _completed_pressure(problem, stress)
+    return Aim(stress, pressure, problem.force, problem.boundary.openings, problem.traction)
+
+
+def _completed_pressure(problem: Problem, stress: np.ndarray) -> np.ndarray:
+    """A discontinuous p_h, with the modes below degree k that it lacks taken from the load.
+
+    A gradient force then drops out of the patch residuals, also at a raised order.
+    """
+    cells, element, dim = problem.cells, problem.p_h.ufl_element(), problem.cells.dim
+    known, wanted = (
+        num_modes(dim, j) for j in (simplex_degree(problem.p_h, cells), problem.order - 1)
+    )
+    if known >= wanted or is_continuous(element) or problem.settings.sweeps is not None:
+        return problem.pressure
+    slopes = np.einsum("nmijj->nmi", differentiate(stress, cells.inverses))
+    force = (problem.force + padded(slopes, stress.shape[1])) @ cells.jacobians
+    pressure = problem.pressure.copy()
+    fitted = np.tensordot(force, _potentials(dim, problem.order)[known:], ((1, 2), (1, 2)))
+    fitted[cells.curved] = 0.0
+    pressure[:, known:wanted] = fitted
+    return pressure
+
+
+@cache
+def _potentials(dim: int, order: int) -> np.ndarray:
+    """From π_k ∇φ to π_(k-1) φ less its mean, by the fields with no normal trace: (M, modes, d)."""
+    points, weights = polynomials.quadrature(dim, 2 * order)
+    hats, corners = polynomials.hats(points), polynomials.vertices(dim)
+    low, basis = (polynomials.legendre(j, points) for j in (order - 2, order))
+    bubbles = np.vstack(
+        [
+            np.kron(low * hats[:, i] * hats[:, j] * weights @ basis.T, corners[j] - corners[i])
+            for i, j in itertools.combinations(range(dim + 1), 2)
+        ]
+    )
+    gradients = polynomials.derivatives(dim, order)[..., : num_modes(dim, order - 1)].swapaxes(0, 1)
+    fit = np.linalg.pinv(bubbles @ gradients.reshape(len(basis) * dim, -1), rcond=1e-10) @ bubbles
+    return fit.reshape(len(fit), len(basis), dim)
 
 
 def unloaded_aim(problem: Problem, stress: np.ndarray) -> Aim:
