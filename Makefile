@@ -29,6 +29,9 @@ gallery: setup
 # The two groups of tests run side by side, so each has caches of its own.
 LONG := XDG_CACHE_HOME=$(CURDIR)/.cache/long NUMBA_CACHE_DIR=$(CURDIR)/.cache/long
 REST := XDG_CACHE_HOME=$(CURDIR)/.cache/rest NUMBA_CACHE_DIR=$(CURDIR)/.cache/rest
+# On two cores a third rank triples the time, so only these tests get one.
+WIDE := tests/admissible tests/bounds tests/patches tests/problem/test_bad_input.py \
+	tests/problem/forms/test_certify.py tests/equilibration/test_local.py tests/test_estimate.py
 PYTEST := $(BIN)/python -m pytest -q -p no:cacheprovider
 
 lint: setup
@@ -42,7 +45,8 @@ check: lint
 test: lint docs
 	$(MAKE) --jobs=2 --output-sync --no-print-directory test-long test-rest
 	$(LONG) $(BIN)/mpirun -n 2 $(PYTEST) -m "long and not serial"
-	$(REST) $(BIN)/mpirun -n $(RANKS) $(PYTEST) -m "not long and not serial"
+	$(REST) $(BIN)/mpirun -n 2 $(PYTEST) -m "not long and not serial" $(addprefix --ignore=,$(WIDE))
+	$(REST) $(BIN)/mpirun -n $(RANKS) $(PYTEST) -m "not long and not serial" $(WIDE)
 
 test-long: setup
 	$(LONG) $(PYTEST) -m long

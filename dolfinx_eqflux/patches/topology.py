@@ -41,11 +41,6 @@ class Patches:
     store: FactorStore
 
     @property
-    def member_on_wall(self) -> np.ndarray:
-        """``on_wall`` of each member's patch."""
-        return self.on_wall[self.member_patches]
-
-    @property
     def member_patches(self) -> np.ndarray:
         """Each member's patch."""
         return np.repeat(np.arange(len(self.on_wall)), np.diff(self.offsets))
