@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_eqflux.admissible.split import bubble_tables, split_tables
 from dolfinx_eqflux.cells.facets import Facets
+from dolfinx_eqflux.cells.jit import kernel
 from dolfinx_eqflux.cells.points import Points
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import facet_interpolation
@@ -42,14 +43,12 @@ class SplitField:
 
     def gradients(self, points: Points) -> np.ndarray:
         """(rows, Q, d, d), at the points of a split rule."""
-        slopes = _slopes(points, *self._polynomial(points))
+        slopes = np.ascontiguousarray(_slopes(points, *self._polynomial(points)))
         if points.curved and self.bubbles is not None:
-            bubble, dilations = self._bubble(points), points.dilations[..., None, None]
-            values, bends = _values(points, *bubble), points.map_slopes
-            # The product rule for A b / det A.
-            growth = np.einsum("nqij,nqijk->nqk", points.cofactors, bends)[:, :, None] / dilations
-            mapped = points.maps @ (_slopes(points, *bubble) - values[..., None] * growth)
-            slopes += (mapped + np.einsum("nqijk,nqj->nqik", bends, values)) / dilations
+            bubble = self._bubble(points)
+            fields = slopes, _values(points, *bubble), _slopes(points, *bubble)
+            geometry = points.maps, points.map_slopes, points.cofactors.mT, points.dilations
+            _add_mapped(*map(np.ascontiguousarray, (*fields, *geometry)))
         return points.true_gradients(slopes)
 
     def values(self, points: Points) -> np.ndarray:
@@ -92,6 +91,33 @@ class SplitField:
         assert self.bubbles is not None
         dofs = _rows_of(self.bubbles, self.curved_rows, points.rows)
         return bubble_tables(self.cells.dim, self.bubble_degree), dofs
+
+
+@kernel
+def _add_mapped(
+    total: np.ndarray,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    maps: np.ndarray,
+    bends: np.ndarray,
+    adjugates: np.ndarray,
+    dilations: np.ndarray,
+) -> None:
+    """Add the gradient of A b / det A, by the product rule, from b's values and slopes."""
+    dim = values.shape[2]
+    for n, q in np.ndindex(dilations.shape):
+        inverse = 1 / dilations[n, q]
+        for k in range(dim):
+            growth = 0.0
+            for i in range(dim):
+                for j in range(dim):
+                    growth += adjugates[n, q, j, i] * bends[n, q, i, j, k] * inverse
+            for i in range(dim):
+                change = 0.0
+                for j in range(dim):
+                    change += maps[n, q, i, j] * (slopes[n, q, j, k] - values[n, q, j] * growth)
+                    change += bends[n, q, i, j, k] * values[n, q, j]
+                total[n, q, i, k] += change * inverse
 
 
 def _rows_of(array: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -26,6 +26,8 @@ __all__ = [
 
 # By dimension, the cells whose coefficients are taken at once, so that they stay in cache.
 _CHUNK = {2: 1024, 3: 256}
+# Where ν varies by less than this factor, its greatest value weighs the lifting: about 1% too much.
+_MILD = 1.06
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,10 @@ def stress_terms(
         skew = (sigma - sigma.mT) / 2
         return squares / 2, points.products(skew, skew, 1 / viscosity.low[points.rows, None])
 
-    modal = _is_modal(problem) and not equation.symmetric
+    modal = _modal_cells(problem, 1.0) & viscosity.cellwise & (not equation.symmetric)
     modal &= velocity is None and problem.prestress is None
-    viscous, skew = measure.norms(squares, 2, degree, bool(fields), cells.curved if modal else None)
-    for rows in _straight_chunks(cells) if modal else ():
+    viscous, skew = measure.norms(squares, 2, degree, bool(fields), np.flatnonzero(~modal))
+    for rows in _chunks(cells, modal):
         nu, strain = viscosity.high[rows], equation.strain(problem.gradient[rows])
         gap = padded(stress.coefficients[rows], strain.shape[1])
         gap[:, : strain.shape[1]] -= nu[:, None, None, None] * strain
@@ -139,11 +141,12 @@ def velocity_terms(measure: Measure, velocity: AdmissibleVelocity) -> VelocityTe
         return energies, points.products(divergence, divergence, measure.viscosity(points))
 
     degree = max(measure.slope_degree, lifting.degree - 1 if lifting else 0) + with_values
-    modal = _is_modal(problem) and not with_values and lifting is not None
-    bent = problem.cells.curved if modal else None
-    divergence, defect = measure.norms(squares, 2, degree, lifting is not None, bent)
-    if modal and lifting is not None:
-        for rows in _straight_chunks(problem.cells):
+    modal = _modal_cells(problem, _MILD) & (not with_values and lifting is not None)
+    divergence, defect = measure.norms(
+        squares, 2, degree, lifting is not None, np.flatnonzero(~modal)
+    )
+    if lifting is not None:
+        for rows in _chunks(problem.cells, modal):
             divergence[rows], defect[rows] = _modal_lifting_norms(problem, lifting, rows)
     boundary, changes = remainder_norms(measure, velocity)
     boundary = boundary + changes
@@ -152,14 +155,16 @@ def velocity_terms(measure: Measure, velocity: AdmissibleVelocity) -> VelocityTe
     )
 
 
-def _is_modal(problem: Problem) -> bool:
-    """Whether norms on straight cells follow from Legendre coefficients, with no quadrature."""
+def _modal_cells(problem: Problem, variation: float) -> np.ndarray:
+    """Where norms follow from Legendre coefficients (n,), if ν may vary by a factor."""
     viscosity = problem.equation.viscosity
-    return viscosity.cellwise and not problem.projected and not viscosity.rough.any()
+    modal = viscosity.cellwise | (viscosity.high <= variation * viscosity.low)
+    modal[problem.cells.curved] = False
+    return modal & ~viscosity.rough & (not problem.projected)
 
 
-def _straight_chunks(cells: Simplices) -> list[np.ndarray]:
-    rows = np.delete(np.arange(len(cells.volumes)), cells.curved)
+def _chunks(cells: Simplices, chosen: np.ndarray) -> list[np.ndarray]:
+    rows = np.flatnonzero(chosen)
     step = _CHUNK[cells.dim]
     return [rows[start : start + step] for start in range(0, len(rows), step)]
 
@@ -230,8 +235,7 @@ def user_norm(measure: Measure) -> float:
             ),
         )
 
-    plain = equation.viscosity.cellwise and not problem.projected
-    rows = cells.curved if plain else np.arange(len(squares))
+    rows = np.flatnonzero(~_modal_cells(problem, _MILD))
     for points in rule_of(cells.dim, 2 * measure.slope_degree + 2).on(cells, rows):
         (squares[points.rows],) = energies(points)
     return problem.norm(np.sqrt(squares))

@@ -27,9 +27,13 @@ def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if matrices.shape[1] == 2:
         adjugate = matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
     else:
-        columns = matrices.transpose(0, 2, 1)
-        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
-    return np.ascontiguousarray(adjugate), (adjugate[:, 0] * matrices[:, :, 0]).sum(axis=1)
+        adjugate = np.empty(matrices.shape)
+        for i, j in np.ndindex(3, 3):
+            a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
+            adjugate[:, i, j] = (
+                matrices[:, a, c] * matrices[:, b, d] - matrices[:, a, d] * matrices[:, b, c]
+            )
+    return np.ascontiguousarray(adjugate), np.einsum("ni,ni->n", adjugate[:, 0], matrices[:, :, 0])
 
 
 def chunks(count: int, width: int) -> list[slice]:
