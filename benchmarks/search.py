@@ -23,6 +23,9 @@ for seed in range(options.first, options.first + options.cases):
     try:
         trial = draw(MPI.COMM_SELF, seed)
         estimate = trial.estimate(**choices)
+    except NotImplementedError as refusal:
+        print(f"Refused seed {seed}: {refusal}")
+        continue
     except Exception:
         failures += 1
         print(f"FAULT seed {seed}: {traceback.format_exc(limit=-3)}", flush=True)

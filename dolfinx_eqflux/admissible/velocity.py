@@ -113,7 +113,7 @@ def admissible_velocity(
     must be ``exact`` because first-order terms will be taken of it.
     """
     cells = problem.cells
-    demand, remainder = wall_demand(problem, data, 0.0 if exact else scale)
+    demand, remainder = wall_demand(problem, data, 0.0 if exact else scale / _wall_weight(problem))
     size = problem.norm(cells.norms(demand.source) * np.sqrt(lifter.operators.weights))
     negligible = size * problem.transport_cost <= tolerances.DIVERGENCE_SHARE * scale * (not exact)
     if negligible and not cells.has_curved and not problem.comm.allreduce(len(demand.rows)):
@@ -123,3 +123,12 @@ def admissible_velocity(
         lifter.start(demand, scale, exact)[None], problem.settings.sweeps, scale, transform
     )
     return AdmissibleVelocity(problem, lifter.finish(dofs[0], demand), remainder)
+
+
+def _wall_weight(problem: Problem) -> float:
+    """About the energy norm over the gradient's, for a field near the walls. Collective."""
+    equation, rows = problem.equation, problem.boundary.walls.owners
+    weights = equation.viscosity.high[rows]
+    if equation.reaction is not None:
+        weights = weights * (1 + equation.reaction.high[rows] * problem.cells.diameters[rows] ** 2)
+    return float(np.sqrt(max(problem.comm.allgather(weights.max(initial=1.0)))))

@@ -22,23 +22,27 @@ from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["fitted_bent_aim", "recover_pressure"]
 
-_REFITS = 2
+_REFITS = 8
 
 
 def fitted_bent_aim(problem: Problem, hats: Hats, aim: Aim) -> Aim:
     """The aim on curved cells, from one whose pressure was fitted as if they were straight."""
     # A Galerkin pressure is best left alone, but that of a pressure-robust method is not.
     linear = _truly_linear(problem, aim.pressure)
-    pressures = [aim.pressure] if linear is None else [aim.pressure, linear]
+    pressures = [aim.pressure] if linear is None else [linear, aim.pressure]
     aims = [_refitted(problem, hats, replace(aim, pressure=pressure)) for pressure in pressures]
     return min(aims, key=lambda bent: hats.residual(bent).size)
 
 
 def _refitted(problem: Problem, hats: Hats, aim: Aim) -> Aim:
     """On curved open facets the pressure's constant must be right to many digits."""
+    bent, size = _bent_aim(problem, aim), np.inf
     for _ in range(_REFITS * problem.boundary.openings.exists):
-        aim = replace(aim, pressure=hats.fit_pressure(_bent_aim(problem, aim))[0].pressure)
-    return _bent_aim(problem, aim)
+        bent = _bent_aim(problem, replace(aim, pressure=hats.fit_pressure(bent)[0].pressure))
+        before, size = size, hats.residual(bent).size
+        if size >= before / 2:
+            break
+    return bent
 
 
 def _truly_linear(problem: Problem, pressure: np.ndarray) -> np.ndarray | None:
