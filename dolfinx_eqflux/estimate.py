@@ -30,7 +30,7 @@ from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.conformity import check_walls
 from dolfinx_eqflux.problem.forms.reading import read_forms
 from dolfinx_eqflux.problem.problem import create_problem
-from dolfinx_eqflux.problem.quantities import Integral, Quantity, as_quantities
+from dolfinx_eqflux.problem.quantities import Quantity, as_quantities
 from dolfinx_eqflux.problem.scope import check_two_sided, judge_guessed_slip
 from dolfinx_eqflux.result import ErrorEstimate, Terms
 from dolfinx_eqflux.runtime import phase, public_call
@@ -146,7 +146,7 @@ def _estimate(
         )
         walls, wall_findings = check_walls(problem)
     with phase("choose the order"):
-        problem = choose_order(problem, any(isinstance(q, Integral) for q in quantities.values()))
+        problem = choose_order(problem)
         functionals = {name: create_functional(problem, name, q) for name, q in quantities.items()}
     builder = PairBuilder(problem, keep=two_sided)
     pair = builder.build(problem, walls)

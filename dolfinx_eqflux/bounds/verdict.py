@@ -91,8 +91,8 @@ def _judge_defects(pair: Pair, bound: float) -> Iterator[Finding]:
     unsymmetric = problem.norm(pair.data.unsymmetric)
     if not problem.boundary.all_walls and unsymmetric > allowed + defect.floor:
         yield Finding(
-            "With symmetric=True and open or slip facets, no Korn constant is known for the part "
-            f"of f and t that curved cells leave ({unsymmetric:.1e}). Raise order, or refine "
-            "there.",
+            "Some cells are so curved for their thickness that no Korn constant is known for them, "
+            f"and they leave a part of f and t ({unsymmetric:.1e}). Use shorter cells along curved "
+            "boundaries.",
             Assumption.CONSTANTS,
         )

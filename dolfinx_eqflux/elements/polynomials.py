@@ -28,6 +28,7 @@ __all__ = [
     "quadrature",
     "regular_jacobian",
     "reordered_bases",
+    "rotations",
     "simplex",
     "traces",
     "vertices",
@@ -155,3 +156,11 @@ def traces(dim: int, degree: int) -> np.ndarray:
     points, weights = quadrature(dim - 1, 2 * degree)
     moments = legendre(degree, points) * weights
     return np.array([moments @ legendre(degree, x).T for x in facet_points(points)])
+
+
+@cache
+def rotations(dim: int) -> np.ndarray:
+    """A basis (c, d, d) of the skew matrices: one in 2D, and Levi-Civita's three in 3D."""
+    if dim == 2:
+        return np.array([[[0.0, 1.0], [-1.0, 0.0]]])
+    return np.cross(np.eye(3)[:, None], np.eye(3)[None])

@@ -10,7 +10,7 @@ from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.cells.points import Points, rule_of
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
+from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded, rotations
 from dolfinx_eqflux.equilibration.aim import Aim, create_aim, unloaded_aim
 from dolfinx_eqflux.equilibration.classical import equilibrate_classically
 from dolfinx_eqflux.equilibration.curved import fitted_bent_aim, recover_pressure
@@ -19,7 +19,7 @@ from dolfinx_eqflux.equilibration.hybridised import equilibrate_hybridised
 from dolfinx_eqflux.equilibration.local import LocalDesign
 from dolfinx_eqflux.equilibration.pivoted import equilibrate_pivoted
 from dolfinx_eqflux.equilibration.residual import Defect, Equilibrium, deviator, equilibrium_defect
-from dolfinx_eqflux.equilibration.symmetry import SkewRemoval, curl, rotations
+from dolfinx_eqflux.equilibration.symmetry import SkewRemoval, curl
 from dolfinx_eqflux.findings import Finding
 from dolfinx_eqflux.patches.topology import Patches
 from dolfinx_eqflux.problem.problem import Problem

@@ -13,20 +13,13 @@ from dolfinx_eqflux.admissible.lifting import Demand, Lifter
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.points import Points
 from dolfinx_eqflux.cells.skeleton import Skeleton
+from dolfinx_eqflux.elements.polynomials import rotations
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.patches.topology import Patches
 from dolfinx_eqflux.problem.boundary import free_directions
 from dolfinx_eqflux.problem.problem import Problem
 
-__all__ = ["SkewRemoval", "curl", "rotations"]
-
-
-@cache
-def rotations(dim: int) -> np.ndarray:
-    """A basis (c, d, d) of the skew matrices: one in 2D, and Levi-Civita's three in 3D."""
-    if dim == 2:
-        return np.array([[[0.0, 1.0], [-1.0, 0.0]]])
-    return np.cross(np.eye(3)[:, None], np.eye(3)[None])
+__all__ = ["SkewRemoval", "curl"]
 
 
 def curl(potentials: tuple[SplitField, ...], points: Points) -> np.ndarray:

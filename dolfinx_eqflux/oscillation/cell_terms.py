@@ -12,22 +12,21 @@ from dolfinx_eqflux.cells.approximation import remainders
 from dolfinx_eqflux.cells.enclosures.parts import Region
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.sampling import zero_like
-from dolfinx_eqflux.cells.shape import distortion
 from dolfinx_eqflux.cells.simplices import adjugates
 from dolfinx_eqflux.elements.polynomials import regular_jacobian
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.oscillation.constants import cell_constants, trace_constant
+from dolfinx_eqflux.oscillation.curved_constants import curved_constants
 from dolfinx_eqflux.oscillation.jumps import jump_norms
 from dolfinx_eqflux.oscillation.summands import Regularity, split_force
 from dolfinx_eqflux.oscillation.traction import one_sided_loads, trace_weights, traction_rests
+from dolfinx_eqflux.problem.load import needs_torques
 from dolfinx_eqflux.problem.problem import Problem
 
 __all__ = ["CellTerms", "cell_terms"]
 
 # If the curl may hide more than this share of its term, the term without derivatives is tried too.
 _DOUBTFUL_CURL = 0.1
-# A cell whose det A cannot be shown to be positive is given this one, and no guarantee.
-_LEAST_DILATION = 1e-2
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class CellTerms:
         load_local: The load's quadrature error, as a term against ‖∇v‖ on the straight cell,
         load_means: and one against ‖v‖.
         distortions: By how much that ‖∇v‖ may exceed the one on the true cell.
+        unsymmetric: Whether a term is against ‖∇v‖ although the stress is symmetric.
         findings: What there is to tell.
     """
 
@@ -48,6 +48,7 @@ class CellTerms:
     load_local: np.ndarray
     load_means: np.ndarray
     distortions: np.ndarray
+    unsymmetric: np.ndarray
     findings: tuple[Finding, ...]
 
 
@@ -57,10 +58,18 @@ def cell_terms(problem: Problem) -> CellTerms:
     # The callers handle values that are not finite.
     with np.errstate(invalid="ignore", over="ignore"):
         total, findings = (terms.classical(), []) if classical else _robust_terms(problem, terms)
-        total = total + terms.traction(classical) + terms.curved()
-        distortions, folded = _distortions(problem)
-        sampled, bounded = total * distortions
-        return CellTerms(sampled, bounded, *terms.load(), distortions, (*findings, *folded))
+        sampled, bounded = total + terms.traction(classical) + terms.curved()
+        local, means = terms.load()
+    distortions, unsymmetric = np.ones_like(sampled), ~terms.straight & problem.equation.symmetric
+    distortions[problem.cells.curved] = terms.bent.gradient
+    unsymmetric[problem.cells.curved] &= ~terms.bent.strain
+    if problem.cells.has_curved and problem.comm.allreduce(int((~terms.bent.proven).sum())):
+        note = (
+            "A curved cell is so distorted that its term for f has no proven constant. Use shorter "
+            "cells along curved boundaries."
+        )
+        findings.append(Finding(note, Assumption.CONSTANTS))
+    return CellTerms(sampled, bounded, local, means, distortions, unsymmetric, tuple(findings))
 
 
 def _robust_terms(problem: Problem, terms: "_Terms") -> tuple[np.ndarray, list[Finding]]:
@@ -85,19 +94,6 @@ def _robust_terms(problem: Problem, terms: "_Terms") -> tuple[np.ndarray, list[F
     return total, [] if rough is None else [Finding(note)]
 
 
-def _distortions(problem: Problem) -> tuple[np.ndarray, list[Finding]]:
-    """max |A| / (min det A)^½ on curved cells, and one on the others."""
-    cells, factors = problem.cells, np.ones(len(problem.cells.volumes))
-    least, stretch = distortion(cells)
-    factors[cells.curved] = stretch / np.sqrt(np.where(least > 0, least, _LEAST_DILATION))
-    note = (
-        "A curved cell is so distorted that its term for f has no proven constant. Use shorter "
-        "cells along curved boundaries."
-    )
-    folded = cells.has_curved and problem.comm.allreduce(int((least <= 0).sum()))
-    return factors, [Finding(note, Assumption.CONSTANTS)] if folded else []
-
-
 class _Terms:
     """Each term over nu, as sampled and as bounded: (2, n).
 
@@ -111,6 +107,7 @@ class _Terms:
         self.maps = np.tensordot(cells.jacobians, np.linalg.inv(regular), 1)
         self.determinants = cells.determinants / np.linalg.det(regular)
         self.constants = cell_constants(self.maps, self.order, problem.equation.symmetric)
+        self.bent = curved_constants(cells, needs_torques(problem.boundary, problem.equation))
         self.region = Region.of_cells(cells, straight=True)
         self.straight = np.zeros(len(self.maps), dtype=bool)
         self.straight[self.region.rows] = True
@@ -156,20 +153,19 @@ class _Terms:
         return self.cells.diameters / np.pi * self._remainders(self.problem.f, self.order - 1)
 
     def curved(self) -> np.ndarray:
-        """The same for the pulled-back force on curved cells, which the load has measured."""
-        force = self.problem.load.in_cells
-        norms = np.where(self.straight, 0.0, [force.sampled, force.rests]) / self.problem.nu
-        return self.cells.diameters / np.pi * norms
+        """C ‖g‖ on curved cells, for the part g of the pulled-back force that the load left."""
+        force, rows = self.problem.load.in_cells, self.cells.curved
+        norms = np.zeros((2, len(self.maps)))
+        norms[:, rows] = self.bent.cell * [force.sampled[rows], force.rests[rows]]
+        return norms / self.problem.nu
 
     def traction(self, classical: bool) -> np.ndarray:
         """C h (|F| / |T|)^½ ‖ρ‖_F."""
         facets = self.problem.boundary.openings
-        straight = self.straight[facets.owners]
-        constants = np.where(
-            straight, self.constants.trace[facets.owners], trace_constant(self.cells.dim)
-        )
-        rests = traction_rests(self.problem, classical | ~straight)
-        return facets.to_cells((constants * trace_weights(facets) * rests).T).T
+        constants = self.constants.trace.copy()
+        constants[self.cells.curved] = self.bent.trace
+        rests = traction_rests(self.problem, classical | ~self.straight[facets.owners])
+        return facets.to_cells((constants[facets.owners] * trace_weights(facets) * rests).T).T
 
     def load(self) -> tuple[np.ndarray, np.ndarray]:
         """The quadrature's errors δ in (δ, I_RT v) and (δ, v)_F, against ‖∇v‖_T and ‖v‖_T."""

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from scipy import linalg
 
+from dolfinx_eqflux.cells.points import rule_of
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.elements.polynomials import (
     derivatives,
@@ -49,7 +50,12 @@ def forecast(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def divergence_forecast(problem: Problem) -> np.ndarray:
     """The guess (n,) of the divergence term alone, which costs far less."""
     viscosity = (1 + problem.equation.symmetric) * problem.equation.viscosity.means
-    divergence = problem.cells.norms(np.einsum("nmii->nm", problem.gradient))
+    cells = problem.cells
+    divergence = cells.norms(np.einsum("nmii->nm", problem.gradient))
+    for points in rule_of(cells.dim, 2 * problem.velocity_degree).on(cells, cells.curved):
+        slopes = points.true_gradients(points.values(problem.gradient[points.rows]))
+        values = np.einsum("nqii->nq", slopes)
+        divergence[points.rows] = np.sqrt(np.abs(points.products(values, values)))
     return _LIFTING_FACTOR * np.sqrt(viscosity) * divergence
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_eqflux.cells.shape import slenderness
 from dolfinx_eqflux.patches.poisson import LinearFields
 from dolfinx_eqflux.problem.problem import Problem
 
@@ -46,6 +47,8 @@ class LoadError:
         greatest = max(problem.comm.allgather(self.weights.max(initial=0.0)))
         if problem.equation.symmetric:
             # Korn's inequality holds for the whole domain, and so takes the least viscosity.
+            if not problem.boundary.all_walls:
+                greatest *= max(1.0, slenderness(problem.cells) / (2 * problem.cells.dim))
             local, weights = greatest * norm(self.local), np.full_like(self.weights, greatest)
         else:
             weights = self.weights

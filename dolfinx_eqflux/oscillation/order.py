@@ -29,25 +29,12 @@ _STRONG_DRAG = 4.0
 _DRAG_SHARE = 0.2
 
 
-def choose_order(problem: Problem, weighted: bool = False) -> Problem:
-    """The problem at the order that the stress should have. Collective.
-
-    ``weighted`` says that an adjoint problem with a load will share that order.
-    """
+def choose_order(problem: Problem) -> Problem:
+    """The problem at the order that the stress should have. Collective."""
     settings, highest = problem.settings, HIGHEST_ORDER[simplex(problem.cells.dim).name]
     defaults = (settings.order, settings.sweeps, settings.constants) == (None, None, "computed")
     if not defaults or settings.method in ("classical", "mcs") or problem.order == highest:
         return problem
-    cells = problem.cells
-    if (
-        weighted
-        and cells.has_curved
-        and problem.equation.symmetric
-        and not problem.boundary.all_walls
-    ):
-        # No Korn constant is known, so a constant weight times det A must leave nothing over.
-        whole = min(1 + cells.dim * (cells.geometry_degree - 1), highest)
-        problem = problem.at_order(max(whole, problem.order))
     floor, least = _NEGLIGIBLE * problem.velocity_norm, problem.norm(divergence_forecast(problem))
     # Mostly the oscillation is small beside the divergence alone, and no more need be guessed.
     first = None

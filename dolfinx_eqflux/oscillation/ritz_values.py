@@ -5,7 +5,15 @@
 
 from typing import NamedTuple
 
-__all__ = ["RITZ_DEGREES", "RITZ_VALUES", "STRAIN_VALUES", "Constants", "StrainConstants"]
+__all__ = [
+    "KORN_VALUES",
+    "RITZ_DEGREES",
+    "RITZ_VALUES",
+    "STRAIN_VALUES",
+    "Constants",
+    "KornConstants",
+    "StrainConstants",
+]
 
 
 class Constants(NamedTuple):
@@ -35,8 +43,21 @@ class StrainConstants(NamedTuple):
     trace: float
 
 
+class KornConstants(NamedTuple):
+    """Suprema over the u with ‖∇u + ∇uᵀ‖ = √2 that are orthogonal to the rigid motions.
+
+    Attributes:
+        cell: Of ‖u‖ on the regular simplex of unit edge.
+        trace: Of ‖u‖_F (|T| / |F|)^½.
+    """
+
+    cell: float
+    trace: float
+
+
 # By dimension, the degree of the polynomials over which the suprema were taken.
 RITZ_DEGREES = {2: 32, 3: 14}
+KORN_VALUES = {2: KornConstants(0.2683356, 0.6618349), 3: KornConstants(0.2519610, 0.5247625)}
 # By dimension and order.
 RITZ_VALUES = {
     (2, 1): Constants(0.0273092, 0.0647834, 0.1808391),

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from dolfinx_eqflux.elements.polynomials import regular_jacobian
+from dolfinx_eqflux.elements.polynomials import derivatives, num_modes, regular_jacobian, traces
 from dolfinx_eqflux.oscillation.derivation import Functionals
-from dolfinx_eqflux.oscillation.ritz_values import StrainConstants
+from dolfinx_eqflux.oscillation.ritz_values import KornConstants, StrainConstants
 
-__all__ = ["derive_strain_constants", "direction_net"]
+__all__ = ["derive_korn_constants", "derive_strain_constants", "direction_net"]
 
 # The steps of the net of directions along each side of its cone.
 _STEPS = 6
@@ -47,6 +47,19 @@ def derive_strain_constants(functionals: Functionals) -> StrainConstants:
     )
 
 
+def derive_korn_constants(dim: int, degree: int) -> KornConstants:
+    """The constants of fields that are orthogonal to the rigid motions, without a margin."""
+    regular, modes = regular_jacobian(dim), num_modes(dim, degree)
+    strain = _strain(np.tensordot(np.linalg.inv(regular).T, derivatives(dim, degree), 1))
+    # The basis is orthonormal, so these columns are orthogonal to the kernel in L² too.
+    ball = _inverse_root(strain.T @ strain).reshape(dim, modes, -1)
+    on_facet = (traces(dim, degree)[0] @ ball).reshape(-1, ball.shape[2])
+    return KornConstants(
+        float(np.linalg.norm(ball, axis=(0, 1)).max()),
+        float(np.linalg.norm(on_facet, 2) / np.sqrt(dim)),
+    )
+
+
 def direction_net(dim: int) -> tuple[np.ndarray, float]:
     """Unit vectors (n, d), and an angle within which every line has one of them.
 
@@ -66,13 +79,12 @@ def direction_net(dim: int) -> tuple[np.ndarray, float]:
     return directions / np.linalg.norm(directions, axis=1)[:, None], np.sqrt(0.5) / _STEPS
 
 
-def _strain(derivatives: np.ndarray) -> np.ndarray:
+def _strain(partials: np.ndarray) -> np.ndarray:
     """The matrix (rows, d · modes) whose image has the norm ‖∇u + ∇uᵀ‖/√2."""
-    unit = np.eye(len(derivatives))
+    unit = np.eye(len(partials))
     return np.vstack(
         [
-            (np.kron(unit[i], derivatives[j]) + np.kron(unit[j], derivatives[i]))
-            / np.sqrt(1 + (i == j))
+            (np.kron(unit[i], partials[j]) + np.kron(unit[j], partials[i])) / np.sqrt(1 + (i == j))
             for i, j in itertools.combinations_with_replacement(range(len(unit)), 2)
         ]
     )

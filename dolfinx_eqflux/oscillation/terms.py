@@ -26,9 +26,9 @@ _NOTED_SHARE = 0.25
 class Oscillation:
     """Cell terms (n,) over nu, such that the stress leaves at most Σ_T cells_T ‖∇v‖_T.
 
-    With a symmetric stress they are against ‖∇v + ∇vᵀ‖_T/√2, and those of curved cells, which no
-    local constant turns into that, are in ``unsymmetric``. The load's quadrature error is not
-    local: it enlarges ``cells`` by so much that their norm, and the whole bound, cover it.
+    With a symmetric stress they are against ‖∇v + ∇vᵀ‖_T/√2, and those of the curved cells that
+    have no such constant are in ``unsymmetric``. The load's quadrature error is not local:
+    it enlarges ``cells`` by so much that their norm, and the whole bound, cover it.
     Whoever uses them cell by cell must add it as ``spread``, which is against the error's norm.
     """
 
@@ -71,9 +71,7 @@ def oscillation(problem: Problem, rest: float) -> Oscillation:
         values = terms.sampled + whole * places / (norm(weights * places) or 1.0)
     elif spread > 0:
         values = _enlarged(problem, values, places, spread, rest, weights)
-    apart = np.zeros_like(values)
-    if problem.equation.symmetric:
-        apart[problem.cells.curved] = values[problem.cells.curved]
+    apart = np.where(terms.unsymmetric, values, 0.0)
     return Oscillation(values - apart, tuple(findings), apart, spread)
 
 

@@ -3,21 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_eqflux.cells.approximation import Approximation, approximate
 from dolfinx_eqflux.cells.enclosures.parts import Region
-from dolfinx_eqflux.cells.facet_data import FacetData
-from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.sampling import polynomial_degree
-from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.checks import require
 from dolfinx_eqflux.elements.polynomials import constant_mode, num_modes, padded
 from dolfinx_eqflux.problem.boundary import Boundary
+from dolfinx_eqflux.problem.curved_load import CurvedLoad
 from dolfinx_eqflux.problem.equation import Equation
 
-__all__ = ["Load", "project_load"]
+__all__ = ["Load", "needs_torques", "project_load"]
 
 # By dimension, the highest quadrature_degree: a rule of 4,000 or 30,000 points in each cell.
 _HIGHEST_RULE = {2: 120, 3: 60}
@@ -32,7 +29,7 @@ class Load:
     """Legendre coefficients of the data over nu.
 
     On a curved cell they are pulled back to the straight one: f takes the factor det A, and is
-    projected onto P_(k-1) alone, and t takes the ratio of the surface elements.
+    kept in P_(k-1) alone, and t takes the ratio of the surface elements.
 
     Attributes:
         force: (n, modes, d), of π_k f.
@@ -65,22 +62,26 @@ def project_load(
             f"quadrature_degree must be at most {highest} in {cells.dim}D, not {rule}. Leave it "
             "out: the quadrature adapts to the data by itself."
         )
+    bent = CurvedLoad(cells) if cells.has_curved else None
     region = Region.of_cells(cells, straight=True)
     force = straight = approximate(region, f, order, rule, moments_only=True)
-    if cells.has_curved:
-        bending = _map_gradient(cells)
-        curved = approximate(
-            Region.of_cells(cells, straight=False), ufl.det(bending) * f, order - 1, rule
-        )
+    data = bent.traction(data) if bent else data
+    least = max(_TRACTION_DEGREE, cells.geometry_degree)
+    degree = least if data.degree is None else max(order, data.degree)
+    traction = data.approximate(degree, rule)
+    if bent:
+        if needs_torques(boundary, equation):
+            left = traction.coefficients.copy()
+            left[:, : num_modes(cells.dim - 1, order)] = 0.0
+            curved = bent.force_with_torque(f, order - 1, rule, openings, left)
+        else:
+            curved = bent.force(f, order - 1, rule)
         force = Approximation.zeros(len(cells.volumes), num_modes(cells.dim, order), cells.dim)
         force.put(region.rows, straight)
         modes = force.coefficients.shape[1]
         force.put(cells.curved, replace(curved, coefficients=padded(curved.coefficients, modes)))
-        data = _pulled_back(data, bending)
     finite = np.isfinite(force.coefficients).all()
     require(cells.msh.comm, finite, "f is not finite in some cell; check it.")
-    degree = _TRACTION_DEGREE if data.degree is None else max(order, data.degree)
-    traction = data.approximate(degree, rule)
     doubts = _doubts(force, cells.determinants, cells.dim)
     doubts += openings.to_cells(_doubts(traction, openings.determinants, cells.dim - 1))
     return Load(
@@ -95,28 +96,12 @@ def project_load(
     )
 
 
+def needs_torques(boundary: Boundary, equation: Equation) -> bool:
+    """Whether curved cells must keep their torques, as the domain's Korn constant is unknown."""
+    return equation.symmetric and boundary.cells.has_curved and not boundary.all_walls
+
+
 def _doubts(found: Approximation, determinants: np.ndarray, dim: int) -> np.ndarray:
     """The round-off goes by the data's own size, which their projection need not show."""
     size = found.sampled + np.sqrt(determinants * (found.coefficients**2).sum(axis=(1, 2)))
     return (found.drifts + _ROUND_OFF * size) * np.sqrt(determinants) / constant_mode(dim)
-
-
-def _map_gradient(cells: Simplices) -> Expr:
-    """A, the gradient of the map from the straight cells onto the true ones."""
-    displacement = np.zeros((len(cells.volumes), *cells.displacement.shape[1:]))
-    displacement[cells.curved] = cells.displacement
-    field = cells.to_function(displacement, cells.geometry_degree)
-    return ufl.Identity(cells.dim) + ufl.grad(field)
-
-
-def _pulled_back(data: FacetData, bending: Expr) -> FacetData:
-    facets: Facets = data.facets
-    area = ufl.cofac(bending) * ufl.FacetNormal(facets.cells.msh)
-    curved, pieces = np.isin(facets.owners, facets.cells.curved), []
-    for expr, chosen in data.pieces:
-        for part, rows in ((expr, ~curved), (ufl.sqrt(ufl.dot(area, area)) * expr, curved)):
-            mask = np.zeros_like(facets.mask)
-            mask[facets.mask] = chosen & rows
-            if facets.cells.msh.comm.allreduce(int(mask.sum())):
-                pieces.append((part, mask))
-    return FacetData(data.name, facets, pieces)

@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.elements.polynomials import constant_mode, hat_coefficients, traces
+from dolfinx_eqflux.elements.polynomials import (
+    constant_mode,
+    degree_of,
+    hat_coefficients,
+    num_modes,
+    traces,
+)
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.equation import Equation
@@ -17,8 +23,6 @@ __all__ = ["Motions", "balance_load", "free_motions", "free_translations"]
 
 # A net force is no error up to this many times the uncertainty of its quadrature.
 _FORCE_SAFETY = 100
-# A motion turns if that gives it more than this share of its speed.
-_TURNS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -108,13 +112,6 @@ def balance_load(boundary: Boundary, equation: Equation, load: Load) -> tuple[Lo
     sizes, allowed = np.linalg.norm(works, axis=1), _FORCE_SAFETY * changes + noise
     if (excess := sizes > allowed).any():
         piece = int(excess.argmax())
-        spin, shift = (np.abs(part[piece]).max() for part in (motions.spins, motions.shifts))
-        # Curved cells keep only a part of f, so the true torque may well be zero.
-        if cells.has_curved and spin * cells.extent > _TURNS * shift:
-            raise NotImplementedError(
-                "symmetric=True on curved cells is not covered where the fluid is free to rotate. "
-                "Pass bcs, or add a Dirichlet condition to boundary."
-            )
         raise ValueError(_imbalance(boundary, equation, motions, piece, works, allowed[piece]))
     force = load.force.copy()
     force[:, : dim + 1] -= np.einsum("ni,nima->nma", works[pieces.labels], modes)
@@ -139,8 +136,10 @@ def _bent_works(boundary: Boundary, motions: Motions, load: Load) -> np.ndarray:
         return force[:, :modes].mT @ arm[:, :modes] * determinants[:, None, None]
 
     totals = cells.pieces.sums(moments(load.force, arms, cells.determinants))
+    order = degree_of(cells.dim, load.force.shape[1])
+    balanced = load.traction[:, : num_modes(cells.dim - 1, order)]
     totals += cells.pieces.sums(
-        moments(load.traction, facet_arms, openings.determinants), openings.owners
+        moments(balanced, facet_arms, openings.determinants), openings.owners
     )
     return np.einsum("piab,pab->pi", motions.spins, totals)
 

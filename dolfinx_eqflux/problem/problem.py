@@ -27,7 +27,7 @@ from dolfinx_eqflux.problem.boundary import Boundary
 from dolfinx_eqflux.problem.conditions import Condition
 from dolfinx_eqflux.problem.equation import Equation, create_equation
 from dolfinx_eqflux.problem.fields import as_vector, check_solution, is_continuous
-from dolfinx_eqflux.problem.load import Load, project_load
+from dolfinx_eqflux.problem.load import Load, needs_torques, project_load
 from dolfinx_eqflux.problem.motions import balance_load
 from dolfinx_eqflux.problem.scope import check_scope, judge_nonlinearity, judge_prestress
 from dolfinx_eqflux.settings import Settings
@@ -171,8 +171,8 @@ def create_problem(
     cells = Simplices(msh)
     equation = create_equation(cells, nu, symmetric, alpha, convection)
     given = as_vector("f", f, msh)
-    order = _first_order(u_h, p_h, equation, settings.order)
     boundary, findings = read_boundary(cells, u_h, p_h, equation, conditions, bcs, given)
+    order = _first_order(u_h, p_h, boundary, equation, settings.order)
     degree, projected = _velocity_degree(u_h, cells)
     broken = not is_continuous(u_h.ufl_element())
     check_scope(settings, equation, boundary, projected, broken)
@@ -221,13 +221,18 @@ def _velocity_degree(u_h: fem.Function, cells: Simplices) -> tuple[int, bool]:
 
 
 def _first_order(
-    u_h: fem.Function, p_h: fem.Function, equation: Equation, requested: int | None
+    u_h: fem.Function,
+    p_h: fem.Function,
+    boundary: Boundary,
+    equation: Equation,
+    requested: int | None,
 ) -> int:
     """The requested order, or the one that matches the pair."""
     dim = len(u_h)
     highest = HIGHEST_ORDER[("triangle", "tetrahedron")[dim - 2]]
-    # The drag acts on velocities of one degree less than the stress, which must hold P1.
-    least = 1 if equation.reaction is None else 2
+    # The drag and a curved cell's force have one degree less than the stress, and must hold P1.
+    cause = "alpha" if equation.reaction is not None else "symmetric=True on curved cells"
+    least = 2 if equation.reaction is not None or needs_torques(boundary, equation) else 1
     if requested is None:
         matching = min(
             complete_degree(u_h.ufl_element()), p_h.ufl_element().embedded_superdegree + 1
@@ -236,5 +241,5 @@ def _first_order(
     if requested > highest:
         raise ValueError(f"order must be at most {highest} in {dim}D, not {requested}.")
     if requested < least:
-        raise ValueError(f"With alpha, order must be at least {least}, not {requested}.")
+        raise ValueError(f"With {cause}, order must be at least {least}, not {requested}.")
     return int(requested)

@@ -9,7 +9,6 @@ import ufl
 from boxes import wave_in_box
 from dolfinx import fem, mesh
 from flows import forced_flow, integrate, velocity_error
-from plain_stokes import taylor_hood
 from reading import side
 
 import dolfinx_eqflux as eqflux
@@ -123,16 +122,6 @@ def test_an_interval_on_strongly_curved_cells():
     assert 0.5 * error <= estimate.lower_bound <= error <= estimate.bound
     assert interval.lower <= integrate(msh, ufl.dot(weight, u)) <= interval.upper
     assert interval.upper - interval.lower < 0.2 * estimate.bound
-
-
-def test_a_free_rotation_of_curved_cells_is_refused():
-    msh = shapes.annulus(WORLD, "triangle", 1, 12)
-    u_h, p_h = fem.Function(taylor_hood(msh)).split()
-    turning = ufl.perp(ufl.SpatialCoordinate(msh))
-    with pytest.raises(NotImplementedError, match="free to rotate"):
-        eqflux.estimate_error(
-            u_h, p_h, turning, nu=1.0, symmetric=True, boundary=[eqflux.Traction(None, None)]
-        )
 
 
 def test_nothing_leaks_through_a_wall():
