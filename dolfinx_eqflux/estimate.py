@@ -177,7 +177,7 @@ def _estimate(
         verdict.notes,
         stress_builder(pair),
         relative=relative,
-        equation="\n".join(problem.equation.describe() + problem.boundary.describe()),
+        equation=problem.describe(),
         consistent=not inconsistency,
         lower_bound=least,
         quantities=enclosures,

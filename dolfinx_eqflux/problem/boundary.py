@@ -16,6 +16,7 @@ from dolfinx_eqflux.cells.facet_data import FacetData
 from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.cells.skeleton import Skeleton
+from dolfinx_eqflux.elements.polynomials import constant_mode
 from dolfinx_eqflux.findings import Assumption, Finding
 from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Pressure, Slip, Traction
 from dolfinx_eqflux.problem.fields import as_vector
@@ -113,8 +114,12 @@ class Boundary:
         given = 0.0 if self.guided_values is None else self.guided_values(skeleton)
         return given + (self.guides.at_nodes(skeleton) @ (values - given)[..., None])[..., 0]
 
-    def describe(self) -> list[str]:
-        """A line for each condition, as it was understood. Collective."""
+    def describe(self, traction: np.ndarray) -> list[str]:
+        """A line for each condition, as it was understood. Collective.
+
+        Args:
+            traction: Its Legendre coefficients (open facets, modes, d), in the user's units.
+        """
         cells, lines = self.cells, []
         for part in (*self._placed, Placed(Dirichlet(None), self.unnamed, "by default")):
             count = cells.msh.comm.allreduce(len(np.unique(cells.parent_facets[part.mask])))
@@ -126,8 +131,18 @@ class Boundary:
             box = np.where(np.abs(box) > self.round_off * cells.extent, box * [[-1], [1]], 0.0)
             where = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in box.T)
             line = f"{_in_words(part.condition)} on {count} facet{'s' * (count > 1)} in {where}"
+            if isinstance(part.condition, Traction) and part.condition.t is not None:
+                line += f", with the net force {self._net_force(traction, part.mask)}"
             lines.append(line + f", {part.origin}" * bool(part.origin))
         return lines
+
+    def _net_force(self, traction: np.ndarray, mask: np.ndarray) -> str:
+        """It shows a traction's sign and its units."""
+        comm, chosen = self.cells.msh.comm, mask[self.openings.mask]
+        forces = traction[chosen, 0] * self.openings.determinants[chosen, None]
+        net, gross = (comm.allreduce(a.sum(axis=0)) for a in (forces, np.abs(forces)))
+        net = np.where(np.abs(net) > self.round_off * gross.max(), net, 0.0)
+        return f"({', '.join(f'{part:.4g}' for part in net / constant_mode(len(net) - 1))})"
 
     def _sort_facets(self, cells: Simplices) -> None:
         def union(kind: Any, parallel: bool = False) -> np.ndarray:

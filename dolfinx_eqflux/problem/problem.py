@@ -147,6 +147,11 @@ class Problem:
             self.cells, self.equation.viscosity.high, None if reaction is None else reaction.high
         )
 
+    def describe(self) -> str:
+        """The equation and its conditions as they were understood, in a few lines. Collective."""
+        conditions = self.boundary.describe(self.load.on_facets.coefficients)
+        return "\n".join(self.equation.describe() + conditions)
+
     def norm(self, parts: np.ndarray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
         return float(np.sqrt(self.comm.allreduce(float(np.vdot(parts, parts)))))

@@ -13,6 +13,7 @@ from flows import (
     Flow,
     assembled_error,
     curl_flow,
+    facet_integral,
     forced_flow,
     integrate,
     interpolant,
@@ -338,6 +339,9 @@ def test_relative_and_equation():
     assert estimate.relative == pytest.approx(estimate.bound / velocity_error(at_rest, u_h))
     for words in ("∇u + ∇uᵀ", "ν = 2, α = 5", "free slip on 6 facets", "a given traction"):
         assert words in estimate.equation
+    pull = box.flow.viscous_stress(box.flow.u) - box.flow.p * ufl.Identity(2)
+    net = [facet_integral(box.msh, t, box.facets["T"]) for t in pull * ufl.FacetNormal(box.msh)]
+    assert f"the net force ({net[0]:.4g}, {net[1]:.4g})" in estimate.equation
 
 
 def test_a_viscosity_of_the_solution_is_no_guarantee():
