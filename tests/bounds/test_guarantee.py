@@ -39,8 +39,11 @@ def test_random_problems():
     without_oscillation, without_lifting, guaranteed = [], [], []
     for seed in range(6 * len(PAIRS)):
         case = random_case(WORLD, seed)
-        # Left to itself, an unresolved wave takes the highest order, which is slow in 3D.
-        estimate = case.estimate(order=2 if case.u_h.ufl_shape == (3,) else None)
+        dim, pair = PAIRS[seed % len(PAIRS)]
+        # Left to itself, an unresolved wave takes the highest order. That is slow in 3D, and
+        # leaves little oscillation.
+        assert dim == 3 or case.estimate().bound >= case.error, case.label
+        estimate = case.estimate(order={"P20": 1, "SV": dim}.get(pair, 2))
         assert estimate.bound >= case.error, case.label
         terms = estimate.terms
         without_oscillation.append(np.hypot(terms.stress, terms.divergence) / case.error)
