@@ -51,9 +51,10 @@ def judge_consistency(pair: Pair) -> list[Finding]:
 
 
 def _trusted_residual(pair: Pair) -> HatResidual:
-    """The residual away from the cells on which a rough coefficient was only guessed at."""
+    """The residual away from the cells on which a solver's rule only guesses at a coefficient."""
     residual, equation, cells = pair.stress.residual, pair.problem.equation, pair.problem.cells
     rough = equation.viscosity.rough | (equation.reaction.rough if equation.reaction else False)
+    rough |= equation.extra_degrees > 0
     if not pair.problem.comm.allreduce(int(rough.sum())):
         return residual
     corners = cells.local_vertices[rough]

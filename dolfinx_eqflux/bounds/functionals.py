@@ -75,7 +75,8 @@ def create_functional(problem: Problem, name: str, quantity: Quantity) -> Functi
 
     if problem.prestress is not None:
         raise NotImplementedError(
-            f"{label}: with a load on grad(v), the stress is not that of the fluid alone, so only "
+            f"{label}: with a load on grad(v) or div(v) that may jump, the stress is not that of "
+            "the fluid alone, so only "
             "FlowRate and Integral are enclosed."
         )
     if isinstance(quantity, Force | Torque):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from dolfinx_eqflux.cells.points import Points, rule_of
+from dolfinx_eqflux.cells.points import Points, points_by_degree
 from dolfinx_eqflux.cells.sampling import Sampler, polynomial_degree
 from dolfinx_eqflux.problem.coefficients import Coefficient
 from dolfinx_eqflux.problem.problem import Problem, simplex_degree
@@ -63,16 +63,17 @@ class Measure:
         """
         cells = self.problem.cells
         rows = np.arange(len(cells.volumes)) if rows is None else rows
-        doubtful = np.isin(rows, cells.curved) | (not self._exact)
+        degrees = degree + self.problem.equation.extra_degrees[rows]
+        doubtful = np.isin(rows, cells.curved) | (degrees > degree) | (not self._exact)
         values, changes = np.zeros((2, count, len(cells.volumes)))
 
-        def fill(target: np.ndarray, chosen: np.ndarray, rule: int) -> None:
-            for points in rule_of(cells.dim, rule, split).on(cells, chosen) if len(chosen) else ():
+        def fill(target: np.ndarray, chosen: np.ndarray, extra: int) -> None:
+            for points in points_by_degree(cells, rows[chosen], degrees[chosen] + extra, split):
                 target[:, points.rows] = integrand(points)
 
-        fill(values, rows[~doubtful], degree)
+        fill(values, ~doubtful, 0)
         for target, extra in zip((changes, values), _EXTRA_DEGREES, strict=True):
-            fill(target, rows[doubtful], degree + extra)
+            fill(target, doubtful, extra)
         changes[:, rows[doubtful]] = np.abs(values - changes)[:, rows[doubtful]]
         return values, changes
 

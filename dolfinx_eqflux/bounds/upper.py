@@ -39,7 +39,8 @@ class UpperBound:
 def unsymmetric_oscillation(pair: Pair) -> float:
     """The oscillation that only the whole domain's Korn inequality bounds. Collective."""
     problem = pair.problem
-    return problem.norm(pair.data.unsymmetric) / math.sqrt(problem.equation.viscosity.least)
+    size = problem.norm(pair.data.unsymmetric) / math.sqrt(problem.equation.viscosity.least)
+    return size * slenderness(problem.cells) if size and not problem.boundary.all_walls else size
 
 
 def residual_excess(pair: Pair) -> float:
@@ -74,7 +75,8 @@ def upper_bound(pair: Pair) -> UpperBound:
         _raised(pair, lifted.combined, excesses[1]),
     )
     factor = pair.measure.rescaling[1]
-    parts = np.hypot(near.viscous, near.drag), pair.oscillation, lifted.divergence, lifted.boundary
+    data = pair.oscillation + pair.data.unsymmetric / math.sqrt(problem.equation.viscosity.least)
+    parts = np.hypot(near.viscous, near.drag), data, lifted.divergence, lifted.boundary
     terms = Terms(*(factor * size for size in (*map(problem.norm, parts), convection)))
     return UpperBound(
         factor * problem.norm(indicators), factor * indicators, terms, convection, findings

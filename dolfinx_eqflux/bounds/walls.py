@@ -117,7 +117,7 @@ def transposed_force(problem: Problem, facets: Facets, motion: RigidMotion, s: F
         sums.append((nu * pushes) @ weights)
     sizes, spread = (
         np.abs(pushes) @ weights,
-        problem.nu * (viscosity.high - viscosity.low) * viscosity.rough,
+        problem.nu * (viscosity.high - viscosity.low) * (viscosity.rough | (viscosity.extra > 0)),
     )
     errors = np.abs(sums[-1] - sums[0]) + spread[facets.owners] * sizes
     if s.doubts is not None:

@@ -14,7 +14,7 @@ from dolfinx_eqflux.cells.simplices import Simplices, adjugates
 from dolfinx_eqflux.elements import polynomials
 from dolfinx_eqflux.elements.polynomials import children, degree_of, hats, legendre
 
-__all__ = ["Points", "Rule", "differentiate", "rule_of", "true_volumes"]
+__all__ = ["Points", "Rule", "differentiate", "points_by_degree", "rule_of", "true_volumes"]
 
 # Cells are taken in chunks of about this many points: few enough to stay in cache, and enough
 # to hide what it costs to start sampling an expression.
@@ -55,6 +55,14 @@ class Rule:
 def rule_of(dim: int, degree: int, split: bool = False) -> Rule:
     """The rule, with the tables that it has built so far."""
     return Rule(dim, degree, split)
+
+
+def points_by_degree(
+    cells: Simplices, rows: np.ndarray, degrees: np.ndarray, split: bool = False
+) -> Iterator["Points"]:
+    """The points on ascending cells, each of which has a rule of its own degree."""
+    for degree in np.unique(degrees).tolist():
+        yield from rule_of(cells.dim, degree, split).on(cells, rows[degrees == degree])
 
 
 class Points:

@@ -32,6 +32,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "atan": np.arctan,
     "atan2": np.arctan2,
     "erf": special.erf,
+    "logistic": special.expit,
     "besselj": special.jv,
     "bessely": special.yv,
     "besseli": special.iv,
@@ -163,6 +164,9 @@ class Tape:
                     return self.times(factor * other, inner.operands[1])
         if kind == "division" and (first == ZERO or others[0] == ONE):
             return first
+        if kind == "division" and (exponent := self._logistic_exponent(others[0])) is not None:
+            # Unlike the quotient, this has derivatives where the exponential overflows.
+            return self.apply("product", first, self.apply("logistic", self.times(-1, exponent)))
         if kind == "conditional" and (first in (ZERO, ONE) or others[0] == others[1]):
             return others[first == ZERO]
         if kind == "power" and (power := self.literal(others[0])) is not None:
@@ -171,6 +175,13 @@ class Tape:
             if power.is_integer() and abs(power) <= _MULTIPLIED:
                 whole = self._whole_power(first, int(abs(power)))
                 return whole if power >= 0 else self.apply("division", ONE, whole)
+        return None
+
+    def _logistic_exponent(self, index: int) -> int | None:
+        """a, if the node is 1 + exp(a)."""
+        kind, operands, _ = self.nodes[index]
+        if kind == "sum" and operands[0] == ONE and self.nodes[operands[1]].kind == "exp":
+            return self.nodes[operands[1]].operands[0]
         return None
 
     def _whole_power(self, base: int, power: int) -> int:
@@ -237,6 +248,8 @@ class Tape:
             case "atan2":
                 top = times(-1, a) if which else b
                 return apply("division", top, apply("sum", square(a), square(b)))
+            case "logistic":
+                return apply("product", index, apply(kind, times(-1, a)))
             case "erf":
                 return times(2 / math.sqrt(math.pi), apply("exp", times(-1, square(a))))
             case "besselj" | "bessely" | "besseli" | "besselk":

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_eqflux import tolerances
 from dolfinx_eqflux.cells.facets import Facets
-from dolfinx_eqflux.cells.points import differentiate, rule_of
+from dolfinx_eqflux.cells.points import differentiate, points_by_degree, rule_of
 from dolfinx_eqflux.cells.sampling import Sampler
 from dolfinx_eqflux.cells.shape import distortion
 from dolfinx_eqflux.elements import polynomials
@@ -88,7 +88,7 @@ def create_aim(problem: Problem) -> Aim:
     rows = cells.curved if viscosity.cellwise else np.arange(len(weights))
     sampler = None if viscosity.cellwise else Sampler(viscosity.expr, cells)
     degree = problem.order + max(problem.order, problem.velocity_degree) + _EXTRA_DEGREE
-    for points in rule_of(cells.dim, degree).on(cells, rows):
+    for points in points_by_degree(cells, rows, degree + viscosity.extra[rows]):
         strain = equation.strain(
             points.true_gradients(points.values(problem.gradient[points.rows]))
         )

@@ -82,7 +82,8 @@ def _robust_terms(problem: Problem, terms: "_Terms") -> tuple[np.ndarray, list[F
     if rough is not None:
         total += terms.rough(rough)
     sampled, bounded = map(problem.norm, total)
-    if parts and not bounded <= (1 + _DOUBTFUL_CURL) * sampled:
+    # UFL's derivatives, which the summands hold, may overflow where those of f itself do not.
+    if np.isnan(sampled) or (parts and not bounded <= (1 + _DOUBTFUL_CURL) * sampled):
         plain = terms.one_sided(zero) + terms.rough(problem.f)
         if not (np.isfinite(bounded) and bounded <= problem.norm(plain[1])):
             total, rough = plain, problem.f

@@ -1,5 +1,6 @@
 """Splits a force into smooth, piecewise smooth and rough summands."""
 
+import itertools
 from enum import IntEnum
 from functools import partial
 
@@ -114,8 +115,12 @@ def _distribute(
 def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
     """The nodes that may break smoothness inside a cell. Whatever is unknown does."""
     rough, suspects = set(), []
-    for node in nodes:
-        if isinstance(node, classes.Coefficient):
+    # A logistic function is judged as a whole, since its exponential is steep where it is flat.
+    exponentials = set(map(_logistic_exponential, nodes))
+    for node in (node for node in nodes if node not in exponentials):
+        if _logistic_exponential(node) is not None:
+            suspects.append((node, 1 / node.ufl_operands[1], False))
+        elif isinstance(node, classes.Coefficient):
             if not is_polynomial(node.ufl_element()):
                 rough.add(node)
         elif isinstance(node, _REGULAR):
@@ -136,6 +141,15 @@ def _rough_nodes(problem: Problem, nodes: list[Expr]) -> set[Expr]:
         passed = _probe(problem, ufl.as_vector(probes), np.array(guards), rows)
         rough.update(node for node, ok in zip(suspect_nodes, passed, strict=True) if not ok)
     return rough
+
+
+def _logistic_exponential(node: Expr) -> Expr | None:
+    """exp(a), if the node is a quotient by 1 + exp(a)."""
+    if isinstance(node, classes.Division) and isinstance(node.ufl_operands[1], classes.Sum):
+        for one, other in itertools.permutations(node.ufl_operands[1].ufl_operands):
+            if isinstance(one, classes.RealValue) and one == 1 and isinstance(other, classes.Exp):
+                return other
+    return None
 
 
 def _distance_from_singularity(node: Expr) -> Expr | None:

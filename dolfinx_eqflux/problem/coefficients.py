@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_eqflux.cells.points import rule_of, true_volumes
+from dolfinx_eqflux.cells.points import points_by_degree, true_volumes
 from dolfinx_eqflux.cells.projection import project
 from dolfinx_eqflux.cells.ranges import enclose_scalar
 from dolfinx_eqflux.cells.sampling import UNIFORM, Sampler, polynomial_degree
@@ -40,7 +40,8 @@ class Coefficient:
         low: (n,), proven bounds from below,
         high: (n,), and from above.
         rough: (n,), the cells on which no quadrature of it can be trusted.
-        steep: (n,), for ν the others on which none of its reciprocal can.
+        extra: (n,), the degrees that a rule must have in addition on the others.
+        steep: (n,), for ν those that are not rough, but on which none of 1/ν can.
         cellwise: Whether it is constant on every cell of every rank.
         uniform: Whether it is one number.
     """
@@ -51,6 +52,7 @@ class Coefficient:
     low: np.ndarray
     high: np.ndarray
     rough: np.ndarray
+    extra: np.ndarray
     steep: np.ndarray
     cellwise: bool
     uniform: bool
@@ -133,15 +135,16 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
         if number < 0 or (positive and number == 0):
             raise ValueError(f"{demand}, not {number}.")
         values, given = np.full(count, number), fem.Constant(cells.source, number)
-        return Coefficient(cells, given, values, values, values, values < 0, values < 0, True, True)
+        none = values < 0
+        return Coefficient(cells, given, values, values, values, none, 0 * none, none, True, True)
 
     given = checked_expression(name, value, cells.source)
     if polynomial_degree(given, cells) == 0:
         means = project(cells, given, 0, 1)[:, 0] * constant_mode(cells.dim)
-        low, high, rough = means, means, np.zeros(count, dtype=bool)
+        low, high, rough, extra = means, means, np.zeros(count, bool), np.zeros(count, int)
     else:
-        low, high, rough = enclose_scalar(cells, given, _RULE)
-        means = _means(cells, given)
+        low, high, rough, extra = enclose_scalar(cells, given, _RULE)
+        means = _means(cells, given, extra)
     require(comm, np.isfinite(means).all(), f"{name} is not finite in some cell; check it.")
     _check_sign(demand, cells, given, low, high, positive)
     low = np.maximum(low, 0.0)
@@ -150,18 +153,20 @@ def as_coefficient(name: str, value: ScalarData, cells: Simplices, positive: boo
     # The stress term divides by ν, so a weak zone is a narrow feature even where ν is smooth.
     steep = (high > _STEEP * low) & ~rough & positive
     if comm.allreduce(int(steep.sum())):
-        steep &= enclose_scalar(cells, 1 / given, _RECIPROCAL_RULE)[2]
-    coefficient = Coefficient(cells, given, means, low, high, rough, steep, cellwise, False)
+        reciprocal = enclose_scalar(cells, 1 / given, _RECIPROCAL_RULE)
+        steep, extra = steep & reciprocal.rough, np.maximum(extra, steep * reciprocal.extra)
+    coefficient = Coefficient(cells, given, means, low, high, rough, extra, steep, cellwise, False)
     least, greatest = coefficient.least, coefficient.greatest
     if not np.isfinite(greatest):
         raise ValueError(f"{name} has no bound from above; cap it with ufl.min_value.")
     return replace(coefficient, uniform=greatest - least <= 1e-14 * greatest)
 
 
-def _means(cells: Simplices, given: Expr) -> np.ndarray:
+def _means(cells: Simplices, given: Expr, extra: np.ndarray) -> np.ndarray:
     means = project(cells, given, 0, _RULE)[:, 0] * constant_mode(cells.dim)
     sampler = Sampler(given, cells)
-    for points in rule_of(cells.dim, _RULE + 4).on(cells, cells.curved):
+    rows = np.union1d(cells.curved, np.flatnonzero(extra))
+    for points in points_by_degree(cells, rows, _RULE + 4 + extra[rows]):
         means[points.rows] = points.integrals(points.sample(sampler)) / points.weights.sum(axis=1)
     return means
 

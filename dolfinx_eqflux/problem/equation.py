@@ -46,6 +46,11 @@ class Equation:
         }
         return [name for name, holds in present.items() if holds]
 
+    @property
+    def extra_degrees(self) -> np.ndarray:
+        """What a rule needs in addition on each cell (n,), to resolve the coefficients."""
+        return np.maximum(self.viscosity.extra, 0 if self.reaction is None else self.reaction.extra)
+
     def strain(self, gradients: np.ndarray) -> np.ndarray:
         """Du, from ∇u (..., d, d)."""
         return gradients + gradients.mT if self.symmetric else gradients

@@ -73,7 +73,7 @@ def test_a_slight_ripple_in_the_viscosity():
 def test_the_range_of_a_thin_gaussian_layer(width):
     msh, _, y, _, _ = square(8)
     nu = 1 + 9 * ufl.exp(-(((y - 0.37) / width) ** 2))
-    low, high, _ = enclose_scalar(Simplices(msh), nu, 8)
+    low, high, *_ = enclose_scalar(Simplices(msh), nu, 8)
     assert low.min() == pytest.approx(1, rel=1e-6)
     assert 10 <= WORLD.allreduce(high.max(), op=MPI.MAX) < 11
 

@@ -31,6 +31,7 @@ def random_scalar(rng, atoms, depth):
     two = fem.Constant(atoms[-1].function_space.mesh, 2.0)
     choices = [
         *(lambda f=f: f(a) for f in (ufl.sin, ufl.cos, ufl.tan, ufl.tanh, ufl.atan, ufl.erf)),
+        lambda: b / (1 + ufl.exp(a)),
         *(lambda f=f: f(ufl.atan(a)) for f in (ufl.exp, ufl.sinh, ufl.cosh)),
         *(lambda f=f: f(a * a + 0.01) for f in (ufl.sqrt, ufl.ln)),
         *(lambda f=f: f(ufl.sin(a) * 0.99) for f in (ufl.asin, ufl.acos)),
@@ -90,7 +91,7 @@ def test_bounds_of_positive_scalars_are_true_and_tight(build):
     wavy.interpolate(lambda z: 1.5 + np.sin(4 * z[0] + z[1]))
     carreau = (1 + ufl.inner(ufl.grad(wavy), ufl.grad(wavy))) ** -0.25
     for expr in (ufl.exp(14 * y), graded, wavy, 1.1 + ufl.sin(5 * x) * ufl.cos(3 * y), carreau):
-        low, high, _ = enclose_scalar(cells, expr, 8)
+        low, high, *_ = enclose_scalar(cells, expr, 8)
         values = Sampler(expr, cells).at(slice(None), dense(cells.dim))
         below, above = low / values.min(axis=1), high / values.max(axis=1)
         assert 0.75 < below.min(initial=1) <= below.max(initial=1) <= 1
@@ -111,7 +112,7 @@ def test_a_switch_along_facets_is_in_no_cell(dim, shift):
         abs(y - 0.5) < 1 / 6,
         ufl.And(x * x > 0.25, y < 0.5),
     ):
-        low, high, rough = enclose_scalar(cells, ufl.conditional(condition, 1e6, 1), 8)
+        low, high, rough, _ = enclose_scalar(cells, ufl.conditional(condition, 1e6, 1), 8)
         assert (low == high).all()
         assert not rough.any()
 
@@ -122,8 +123,8 @@ def test_hidden_features_make_their_cells_rough():
     x, y = ufl.SpatialCoordinate(msh)
     cells, squares = Simplices(msh), (x - 0.41) ** 2 + (y - 0.3) ** 2
     for dip in (ufl.conditional(squares < 1e-12, 0.99, 0), 0.99 * ufl.exp(-squares / 1e-12)):
-        low, high, rough = enclose_scalar(cells, 1 - dip, 8)
+        low, high, rough, _ = enclose_scalar(cells, 1 - dip, 8)
         assert WORLD.allreduce(low.min(initial=1), op=MPI.MIN) == pytest.approx(0.01, rel=0.11)
         assert rough[low < 0.5].all()
         assert 1 <= WORLD.allreduce(int(rough.sum())) <= 4
-    assert not enclose_scalar(cells, ufl.exp(14 * y), 8)[2].any()
+    assert not enclose_scalar(cells, ufl.exp(14 * y), 8).rough.any()

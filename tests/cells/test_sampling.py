@@ -79,6 +79,7 @@ def test_every_function_and_its_derivative():
     names = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan erf"
     parts = [getattr(ufl, name)(s) for name in names.split()]
     parts += [ufl.bessel_J(1, s), ufl.bessel_Y(0, s), ufl.atan2(s, x[0] - 0.4), abs(s - 0.2)]
+    parts += [x[1] / (1 + ufl.exp(9 * s))]
     parts += [s**-3, s**1.5, s ** x[0], ufl.max_value(s, x[0]), ufl.min_value(s, x[1])]
     switch = ufl.Or(ufl.And(x[0] > 0.3, x[1] <= 0.6), ufl.Not(ufl.ne(s, 7)))
     parts += [ufl.conditional(switch, s, -s * s), ufl.det(ufl.inv(c + ufl.outer(x, x)))]

@@ -23,6 +23,8 @@ def radius_of(kind: str, c: np.ndarray, r: np.ndarray) -> np.ndarray:
     match kind:
         case "exp":
             return -np.exp(c + r) * np.expm1(-r)
+        case "logistic":
+            return radius_of("tanh", c / 2, r / 2) / 2
         case "sqrt":
             return r / (np.sqrt(c) + np.sqrt(np.where(r < c, c - r, np.nan)))
         case "ln":

@@ -17,7 +17,7 @@ _RISING = {
     "sqrt": (0, np.inf),
     "ln": (0, np.inf),
     "asin": (-1, 1),
-    **dict.fromkeys(("exp", "sinh", "tanh", "atan", "erf", "sign"), (-np.inf, np.inf)),
+    **dict.fromkeys(("exp", "sinh", "tanh", "atan", "erf", "logistic", "sign"), (-np.inf, np.inf)),
 }
 
 

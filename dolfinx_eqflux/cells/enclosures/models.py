@@ -34,7 +34,7 @@ _USEFUL_DEGREE = 24
 # A function is within this many misfits of its quadratic interpolant: 1 + Lebesgue's constant.
 INTERPOLATION_FACTOR = 3
 # These have no singularity on the real line.
-_SMOOTH = ("exp", "cos", "sin", "cosh", "sinh", "tanh", "atan", "erf")
+_SMOOTH = ("exp", "cos", "sin", "cosh", "sinh", "tanh", "atan", "erf", "logistic")
 _ANALYTIC = (*_SMOOTH, "sqrt", "ln", "tan", "acos", "asin")
 
 

@@ -17,6 +17,7 @@ __all__ = ["is_tame"]
 _SPREADS = {
     **dict.fromkeys(("exp", "sin", "cos", "sinh", "cosh"), 8.0),
     **dict.fromkeys(("tanh", "atan", "erf"), 3.0),
+    "logistic": 6.0,
 }
 # The greatest ratio of the values that a root, a logarithm or a quotient may take in.
 _RATIO = 10.0

@@ -39,6 +39,7 @@ _GRADED = {
     "exp": 32,
     "tanh": 16,
     "erf": 16,
+    "logistic": 32,
     "atan": 16,
 }
 # Towards a singular plane, each layer is this much thinner than the last.

@@ -5,6 +5,8 @@ from typing import NoReturn
 
 from dolfinx import mesh
 
+from dolfinx_eqflux.cells.simplices import Simplices
+from dolfinx_eqflux.problem.fields import check_mesh
 from dolfinx_eqflux.problem.forms.algebra import (
     Kind,
     Monomial,
@@ -65,6 +67,12 @@ class Flow:
     def n(self, i: int) -> Symbol:
         """A component of the outward normal."""
         return self.symbols.get(Kind.NORMAL, i)
+
+    @cached_property
+    def cells(self) -> Simplices:
+        """The mesh's simplices, for the few terms whose values must be looked at. Collective."""
+        check_mesh(self.msh)
+        return Simplices(self.msh)
 
     @cached_property
     def normal_test(self) -> Poly:

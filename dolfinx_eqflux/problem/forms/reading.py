@@ -8,8 +8,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_eqflux.cells.maps import coordinate_element
+from dolfinx_eqflux.cells.sampling import polynomial_degree
 from dolfinx_eqflux.findings import Finding
-from dolfinx_eqflux.problem.conditions import Condition, Dirichlet
+from dolfinx_eqflux.problem.conditions import Condition, Dirichlet, Pressure, Traction
 from dolfinx_eqflux.problem.fields import as_vector
 from dolfinx_eqflux.problem.forms import notes
 from dolfinx_eqflux.problem.forms.algebra import Poly, Symbols, common, leaves, total
@@ -24,6 +25,7 @@ from dolfinx_eqflux.problem.forms.tractions import Stretch, read_tractions, stre
 from dolfinx_eqflux.problem.forms.unknowns import Unknowns
 from dolfinx_eqflux.problem.forms.volume import Volume
 from dolfinx_eqflux.problem.placement import as_conditions
+from dolfinx_eqflux.problem.quantities import Force, Torque, as_quantities
 
 __all__ = ["Reading", "read_forms"]
 
@@ -70,6 +72,11 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     windy = any(advection)
     check_interfaces(flow, [*between_cells, *on_boundary], windy)
     force, loose, rough = _load(flow, volume, "f" in options)
+    if any(map(any, rough)) and any(isinstance(c, Traction | Pressure) for c in stated):
+        raise NotImplementedError(
+            "The load on grad(v) or div(v) may jump, so it is unclear whether a Traction or a "
+            "Pressure in boundary includes its part. Leave those out: the forms' own are read."
+        )
     by_parts = loose + volume.part(lambda region: region.boundary)
 
     parts = []
@@ -101,7 +108,7 @@ def read_forms(equation: Any, w: Any, bcs: Any, options: dict[str, Any]) -> Read
     for name in (name for name in data if name not in options):
         findings += notes.of_data(flow, name, data[name])
     findings += notes.of_data(flow, "boundary", tractions)
-    prestress = _prestress(flow, rough, arguments.get("symmetric", False))
+    prestress = _prestress(flow, rough, arguments)
     u_h, p_h = flow.velocity.function, flow.pressure.function
     return Reading(u_h, p_h, arguments, tuple(findings), prestress)
 
@@ -152,18 +159,23 @@ def _load(flow: Flow, volume: Volume, given: bool) -> tuple[list[Poly], Poly, li
         force[i] += total(flow.symbols.derivative(row[k][0], k) for k in axes)
         boundary += total(row[k][0] * flow.n(k) for k in axes) * flow.v(i)
         rough.append([part for _, part in row])
-    # A multiple of the identity only changes what the pressure means, however it jumps.
-    isotropic = common([rough[i][i] for i in axes])
-    for i in axes:
-        rough[i][i] -= isotropic
     return force, boundary, rough
 
 
-def _prestress(flow: Flow, rows: list[list[Poly]], symmetric: bool) -> ufl.core.expr.Expr | None:
+def _prestress(
+    flow: Flow, rows: list[list[Poly]], arguments: dict[str, Any]
+) -> ufl.core.expr.Expr | None:
     skew = total((rows[i][k] - rows[k][i]) * flow.v(i, k) for i in flow.axes for k in flow.axes)
-    if skew and symmetric:
+    if skew and arguments.get("symmetric"):
         remedy = "With a symmetric stress, write ufl.sym of it, or make it continuous."
         flow.refuse("a known stress that may jump and is not symmetric", skew * 0.5, "dx", remedy)
+    # A multiple of the identity only changes what the pressure means, however it jumps. It is
+    # left out where it would cost the guarantee, unless a quantity holds the pressure.
+    isotropic = common([rows[i][i] for i in flow.axes])
+    wanted = as_quantities(arguments.get("quantities")).values()
+    if polynomial_degree(flow.writer.scalar(isotropic)) is None:
+        if not any(isinstance(quantity, Force | Torque) for quantity in wanted):
+            rows = [[t - isotropic * (i == k) for k, t in enumerate(rows[i])] for i in flow.axes]
     if not any(map(any, rows)):
         return None
     return ufl.as_matrix([[flow.writer.scalar(entry) for entry in row] for row in rows])

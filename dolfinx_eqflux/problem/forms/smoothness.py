@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 
 from ufl import classes
 
+from dolfinx_eqflux.cells.ranges import is_gentle
 from dolfinx_eqflux.problem.fields import is_continuous
-from dolfinx_eqflux.problem.forms.algebra import Kind, Monomial, Symbol
+from dolfinx_eqflux.problem.forms.algebra import Kind, Monomial, Poly, Symbol
 from dolfinx_eqflux.problem.forms.flow import Flow
 from dolfinx_eqflux.problem.forms.unknowns import element_at
 
@@ -22,7 +23,15 @@ _KINKS = (
 
 
 def cannot_jump(flow: Flow, monomial: Monomial) -> bool:
-    """Whether it has no jump across a surface, so that its gradient is a function."""
+    """Whether it has no jump across a surface, so that its gradient is a function. Collective."""
+    if not _looks_continuous(flow, monomial):
+        return False
+    if all(s.kind not in (Kind.OPERATOR, Kind.INVERSE) or not s.inner for s in _within([monomial])):
+        return True
+    return is_gentle(flow.cells, flow.writer.scalar(Poly({monomial: 1})))
+
+
+def _looks_continuous(flow: Flow, monomial: Monomial) -> bool:
     symbols = list(_within([monomial]))
     for s in symbols:
         if s.kind is Kind.GEOMETRY or isinstance(s.source, classes.Conditional | classes.Atan2):

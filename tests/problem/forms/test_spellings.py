@@ -200,7 +200,8 @@ def test_known_stress(c):
     tau = outer(c.f, c.old)
     reading = c.read(c.stokes() - inner(tau, grad(c.v)) * c.dx)
     c.check(reading, f=c.f - div(tau), tractions={INLET: tau * c.n, OUTLET: tau * c.n})
-    c.check(c.read(c.stokes() - c.piecewise * div(c.v) * c.dx))
+    c.check(c.read(c.stokes() + c.piecewise * div(c.v) * c.dx), prestress=c.piecewise * c.eye)
+    c.check(c.read(c.stokes() + ufl.conditional(c.x[0] < 0.3, 1, 0) * div(c.v) * c.dx))
     y, shear = c.x[1] - 0.3, outer(c.eye[0, :], c.eye[1, :])
     for step in (c.left, c.piecewise, y / abs(y), ufl.atan(1 / y), abs(y).dx(1), c.T.dx(0)):
         reading = c.read(c.stokes() + inner(step * shear, grad(c.v)) * c.dx)
