@@ -16,7 +16,7 @@ HERE = Path(__file__).resolve().parent
 # By dimension, cells a side.
 PEER, MEDIUM, SMALL, LARGE = {2: 128, 3: 8}, {2: 128, 3: 12}, {2: 128, 3: 9}, {2: 404, 3: 20}
 MILLION = {2: 708}
-REPEATS = {2: 3, 3: 2}
+REPEATS = {2: 7, 3: 3}
 
 
 def environment(root: Path = HERE.parent, **more: str) -> dict[str, str]:

@@ -16,6 +16,7 @@ from dolfinx_eqflux.cells.facets import Facets
 from dolfinx_eqflux.cells.shape import transport_cost
 from dolfinx_eqflux.elements.polynomials import boundary_nodes, constant_mode, padded
 from dolfinx_eqflux.patches.gradients import CellGradients
+from dolfinx_eqflux.patches.pace import Pace
 from dolfinx_eqflux.patches.poisson import LinearFields
 from dolfinx_eqflux.patches.problems import PatchProblems
 from dolfinx_eqflux.patches.sweeps import Energy, minimise
@@ -23,6 +24,11 @@ from dolfinx_eqflux.patches.topology import Patches
 from dolfinx_eqflux.petsc import Solvers
 
 __all__ = ["Demand", "Lifter"]
+
+# By dimension: after a sweep that gains this share of the bound, the next gains about 1%.
+_HASTE = {2: 0.045, 3: 0.025}
+# That holds while the lifting is within this factor of its divergence.
+_NEAR_LEAST = 1.6
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,7 @@ class Lifter:
         Args:
             dofs: (c, n, dofs); they are overwritten.
             sweeps: As ``minimise`` takes it,
-            scale: and likewise.
+            scale: and as ``Pace`` does.
             transform: L, (d d, c d d); by default the identity.
             target: Coefficients (n, modes, d, d) on the split; by default zero.
             target_values: The same (n, modes, d).
@@ -148,11 +154,15 @@ class Lifter:
                         image[rows] += part.masses[:, None] * part.test_values(part.values(z[rows]))
             return result
 
-        energy = Energy(apply)
+        energy, sizes = Energy(apply), operators.determinants * operators.weights
         if target is not None and sweeps != 0:
             load, constant = self._load(len(dofs), transform, target, target_values)
             energy = Energy(apply, load, comm.allreduce(constant))
-        return minimise(dofs, precondition, comm, sweeps, scale, energy)
+        # No lifting is smaller than its divergence.
+        least = (dofs[..., :modes] ** 2).sum(axis=(0, 2)) * sizes
+        near = _NEAR_LEAST * np.sqrt(comm.allreduce(float(least.sum())))
+        pace = Pace(scale, haste=_HASTE[self.cells.dim], haste_scale=scale, near=near)
+        return minimise(dofs, precondition, comm, sweeps, pace.suited(self.cells, least), energy)
 
     def finish(self, dofs: np.ndarray, demand: Demand | None = None) -> SplitField:
         """The field on the true cells, from dofs that meet a demand; by default one of zeros."""

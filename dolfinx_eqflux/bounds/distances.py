@@ -8,6 +8,7 @@ from dolfinx_eqflux.admissible.fields import SplitField
 from dolfinx_eqflux.admissible.split import split_tables
 from dolfinx_eqflux.admissible.velocity import AdmissibleVelocity
 from dolfinx_eqflux.bounds.measure import Measure
+from dolfinx_eqflux.cells.jit import kernel
 from dolfinx_eqflux.cells.points import Points, rule_of
 from dolfinx_eqflux.cells.simplices import Simplices
 from dolfinx_eqflux.elements.polynomials import padded
@@ -78,16 +79,18 @@ def stress_terms(
 
     def squares(points: Points) -> tuple[np.ndarray, np.ndarray]:
         sigma, nu = measure.less_prestress(stress.at(points), points), measure.viscosity(points)
-        strain = equation.strain(gradients(points))
-        gap = deviator(sigma - (strain if viscosity.uniform else nu[..., None, None] * strain))
-        squares = points.products(gap, gap, measure.compliance(points, nu))
+        slopes, weights = gradients(points), points.weights
+        nu, compliance = (
+            np.ascontiguousarray(np.broadcast_to(a, weights.shape))
+            for a in (nu, measure.compliance(points, nu))
+        )
+        tensors = (np.ascontiguousarray(a) for a in (sigma, slopes))
+        squares, skews = _gap_squares(*tensors, nu, compliance, weights, equation.symmetric)
         if (rough := viscosity.rough[points.rows]).any():
             ends = viscosity.low[points.rows], viscosity.high[points.rows]
-            squares[rough] = _worst_case(points, deviator(sigma), deviator(strain), *ends)[rough]
-        if not equation.symmetric:
-            return squares, 0 * squares
-        skew = (sigma - sigma.mT) / 2
-        return squares / 2, points.products(skew, skew, 1 / viscosity.low[points.rows, None])
+            strain = deviator(equation.strain(slopes))
+            squares[rough] = _worst_case(points, deviator(sigma), strain, *ends)[rough]
+        return squares / equation.doubling, skews / viscosity.low[points.rows]
 
     modal = _modal_cells(problem, 1.0) & viscosity.cellwise & (not equation.symmetric)
     modal &= velocity is None and problem.prestress is None
@@ -101,6 +104,36 @@ def stress_terms(
     if stress.drift is not None and stress.masses is not None:
         drag = np.sqrt(stress.masses) * cells.norms(stress.drift)
     return StressTerms(viscous, drag, problem.norm(skew))
+
+
+@kernel
+def _gap_squares(
+    stress: np.ndarray,
+    slopes: np.ndarray,
+    nu: np.ndarray,
+    compliance: np.ndarray,
+    weights: np.ndarray,
+    symmetric: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """∫ compliance |dev(σ - νDu)|² and, if symmetric, ∫ |skew σ|²: each (rows,).
+
+    The stress σ and the gradient of u are (rows, Q, d, d), and the other arrays (rows, Q).
+    """
+    count, size, dim = stress.shape[:3]
+    gaps, skews, mirror = np.zeros(count), np.zeros(count), 1.0 if symmetric else 0.0
+    for n in range(count):
+        for q in range(size):
+            mean = gap = skew = 0.0
+            for i in range(dim):
+                mean += (stress[n, q, i, i] - nu[n, q] * (1 + mirror) * slopes[n, q, i, i]) / dim
+            for i in range(dim):
+                for j in range(dim):
+                    strain = slopes[n, q, i, j] + mirror * slopes[n, q, j, i]
+                    gap += (stress[n, q, i, j] - nu[n, q] * strain - mean * (i == j)) ** 2
+                    skew += (stress[n, q, i, j] - stress[n, q, j, i]) ** 2
+            gaps[n] += weights[n, q] * compliance[n, q] * gap
+            skews[n] += weights[n, q] * mirror * skew / 4
+    return gaps, skews
 
 
 def _worst_case(

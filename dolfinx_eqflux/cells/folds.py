@@ -24,16 +24,17 @@ _VALUES_PER_CHUNK = 2**20
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Adjugates (n, d, d) and determinants (n,), several times faster than by LAPACK."""
+    adjugate = np.empty(matrices.shape)
     if matrices.shape[1] == 2:
-        adjugate = matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
+        for i, j in np.ndindex(2, 2):
+            np.multiply(matrices[:, 1 - j, 1 - i], (-1) ** (i + j), out=adjugate[:, i, j])
     else:
-        adjugate = np.empty(matrices.shape)
         for i, j in np.ndindex(3, 3):
             a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
             adjugate[:, i, j] = (
                 matrices[:, a, c] * matrices[:, b, d] - matrices[:, a, d] * matrices[:, b, c]
             )
-    return np.ascontiguousarray(adjugate), np.einsum("ni,ni->n", adjugate[:, 0], matrices[:, :, 0])
+    return adjugate, np.einsum("ni,ni->n", adjugate[:, 0], matrices[:, :, 0])
 
 
 def chunks(count: int, width: int) -> list[slice]:

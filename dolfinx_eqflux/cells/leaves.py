@@ -68,17 +68,20 @@ class Placement:
         """The few distinct reference corners (kinds, d + 1, d) of affine cells, and each's kind."""
         known, key = self._patterns.setdefault(self.cells, {}), (self._on_source, self._native)
         if key not in known:
-            dim, count = self.cells.dim, len(self.parents)
-            corners = self.locate(np.arange(count), vertices(dim))
-            digits = np.rint(12 * corners).astype(np.int64).reshape(count, dim * (dim + 1))
-            codes = digits @ 13 ** np.arange(digits.shape[1])
+            cells, dim, count = self.cells, self.cells.dim, len(self.parents)
+            if self.msh is cells.msh:
+                codes = cells.order_index * (not self._native)
+            else:
+                corners = np.rint(12 * self.locate(np.arange(count), vertices(dim)))
+                digits = corners.astype(np.int64).reshape(count, dim * (dim + 1))
+                codes = digits @ 13 ** np.arange(digits.shape[1])
             _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
-            known[key] = corners[first], kinds
+            known[key] = self.locate(first, vertices(dim)), kinds
         return known[key]
 
     def nodes(self, rows: np.ndarray, axis: int) -> np.ndarray:
         """One coordinate (rows, nodes) of the geometry."""
-        return self.msh.geometry.x[:, axis][geometry_dofmap(self.msh)[self.parents[rows]]]
+        return self.msh.geometry.x[:, axis][geometry_dofmap(self.msh).take(self.parents[rows], 0)]
 
     def normals(self, rows: np.ndarray, opposite: np.ndarray) -> np.ndarray:
         """The reference normals (rows, d) of the facets opposite some vertices."""
@@ -197,7 +200,9 @@ class Leaves:
             return place.nodes(rows, entry)
         plain, _, columns = self._component(slot, entry)
         dofmap, parents = holder.function_space.dofmap, place.parents[rows]
-        places = dofmap.list[parents][:, columns // dofmap.bs] * dofmap.bs + columns % dofmap.bs
+        places = (
+            dofmap.list.take(parents, 0)[:, columns // dofmap.bs] * dofmap.bs + columns % dofmap.bs
+        )
         values = np.asarray(holder.x.array[places], dtype=np.float64)
         if not plain.dof_transformations_are_permutations:
             # DOLFINx's own Tt_apply crashes on mixed elements.

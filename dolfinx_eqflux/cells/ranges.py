@@ -29,7 +29,7 @@ _FLAT = 1e-7
 # The most parts of one cell that are divided at once: in general, and while its sign is in doubt.
 _MOST_PARTS, _MOST_PARTS_FOR_SIGN = 256, 1024
 _ROUNDS_PER_DIMENSION = 24
-_CELLS_PER_BATCH = 2**11
+_CELLS_PER_BATCH = 2**12
 # A gentle expression changes by at most this share of its size within the coordinates' noise.
 _GENTLE = 1e-6
 
@@ -62,6 +62,8 @@ def enclose_scalar(cells: Simplices, expr: Expr, degree: int) -> Ranges:
         rough[rows] = found.switch > 0
         parts = whole[rows][_is_rough(found, degree) & ~rough[rows]]
         for degrees, halvings in _RULES[cells.dim]:
+            if not len(parts):
+                break
             extra[parts.members], parts = degrees, parts.halved(halvings)
             parts = parts[_is_rough(enclose(sampler, region, parts, noise=_MESH_NOISE), degree)]
             flat = low[parts.members] > (1 - _FLAT) * high[parts.members]

@@ -1,5 +1,6 @@
 """The stress from small hybridised problems on vertex patches."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from dolfinx_eqflux.equilibration.aim import Aim
 from dolfinx_eqflux.equilibration.galerkin import HatResidual, Hats
 from dolfinx_eqflux.equilibration.residual import Equilibrium, deviator, patch_residuals
 from dolfinx_eqflux.equilibration.weak_gradient import HybridCells
+from dolfinx_eqflux.oscillation.forecast import divergence_forecast, forecast
+from dolfinx_eqflux.patches.pace import Pace
 from dolfinx_eqflux.patches.problems import OUTER, PatchProblems
 from dolfinx_eqflux.patches.sweeps import add_multiple, minimise
 from dolfinx_eqflux.patches.topology import Patches, facet_masks
@@ -20,6 +23,15 @@ __all__ = ["LocalDesign"]
 
 # Patch solves lose this much on cells of aspect ratio 2,000. From there on, sweeps cannot mend it.
 _TOO_FLAT = 1e-9
+# After a sweep that gains this share of the bound, the rest typically gain a tenth of that.
+_HASTE = 0.08
+# On stretched cells, sweeps have stalled if they leave this many times the forecast, and more than
+# this share of the velocity's norm.
+_STALLED, _NOISE = 1.2, 1e-9
+# About as many sweeps cost as much as the global solve that then takes over.
+_SWEEPS_BEFORE_FALLBACK = 24
+# By dimension, the most work for a global solve: that of 250,000 triangles or 4,000 tetrahedra.
+_GLOBAL_WORK = {2: 2e7, 3: 3e6}
 
 
 class LocalDesign:
@@ -31,10 +43,12 @@ class LocalDesign:
             problem.cells.jacobians, problem.order, hats.weights, hats.masses
         )
 
-    def equilibrate(self, aim: Aim, residual: HatResidual) -> tuple[Equilibrium | None, float]:
-        """An equilibrium near the aim, unless ``too_flat``; and the first distance. Collective."""
-        problem, hybrid, solver = self._hats.problem, self._hybrid, self._solver
-        modes, drift = aim.stress.shape[1], None
+    def equilibrate(
+        self, problem: Problem, aim: Aim, residual: HatResidual
+    ) -> tuple[Equilibrium | None, float]:
+        """An equilibrium near the aim, unless the patches fail; and the first distance."""
+        hybrid, solver = self._hybrid, self._solver
+        modes, drift, corrected = aim.stress.shape[1], None, 0.0
 
         # Only a patch solve tells if the residual is negligible. Skip it if it will likely say no.
         gap, share = None, tolerances.HAT_RESIDUAL_SHARE
@@ -50,19 +64,29 @@ class LocalDesign:
                     shifted, force=aim.force - padded(drift, modes) * masses[:, None, None]
                 )
             gap = hybrid.state(solver.solve(patch_residuals(hybrid, shifted)))
-            gap += hybrid.pack(deviator(shift), drift)
+            correction = hybrid.pack(deviator(shift), drift)
+            gap += correction
+            corrected = problem.norm(correction)
 
         start = problem.norm(gap)
         if self.too_flat:
             return None, start
-        stress, drift = hybrid.unpack(self._swept(gap, problem.settings.sweeps))
+        lifted = problem.norm(divergence_forecast(problem))
+        pace = Pace(haste=_HASTE, haste_scale=lifted, near=lifted)
+        pace = pace.suited(problem.cells, _energies(gap))
+        fallback = pace.stretched and self.replaceable and _is_small(problem)
+        pace = replace(pace, most=_SWEEPS_BEFORE_FALLBACK) if fallback else pace
+        gap = self._swept(gap, problem.settings.sweeps, pace)
+        if fallback and _stalled(problem, problem.norm(gap), corrected):
+            return None, start
+        stress, drift = hybrid.unpack(gap)
         stress += aim.stress
         return Equilibrium(deviator(stress), drift), start
 
     def project(self, target: Equilibrium, sweeps: int) -> Equilibrium:
         """An equilibrium with no load, near a stress and a drift. Collective."""
         state = self._hybrid.pack(deviator(target.stress), target.drift)
-        stress, drift = self._hybrid.unpack(state - self._swept(state.copy(), sweeps))
+        stress, drift = self._hybrid.unpack(state - self._swept(state.copy(), sweeps, Pace()))
         return Equilibrium(deviator(stress), drift)
 
     @property
@@ -76,7 +100,7 @@ class LocalDesign:
         settings = self._hats.problem.settings
         return settings.solvers.patch_solver == "auto" and settings.sweeps is None
 
-    def _swept(self, state: np.ndarray, sweeps: int | None) -> np.ndarray:
+    def _swept(self, state: np.ndarray, sweeps: int | None, pace: Pace) -> np.ndarray:
         hybrid, solver = self._hybrid, self._solver
 
         # A patch stress that is orthogonal to all of the patch's tests keeps the equilibrium.
@@ -85,7 +109,7 @@ class LocalDesign:
             add_multiple(result, hybrid.dim + 1.0, x)
             return result
 
-        return minimise(state, complement, self._hats.problem.comm, sweeps)
+        return minimise(state, complement, self._hats.problem.comm, sweeps, pace)
 
     @cached_property
     def _solver(self) -> PatchProblems:
@@ -106,6 +130,25 @@ class LocalDesign:
         return PatchProblems(
             patches, hybrid, np.array(orders), entities, freedom, floating, problem.solvers
         )
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether a global solve is affordable."""
+    dim = problem.cells.dim
+    count = problem.cells.msh.topology.index_map(dim).size_global
+    return bool(count * (problem.order + 1) ** (2 * dim) <= _GLOBAL_WORK[dim])
+
+
+def _stalled(problem: Problem, distance: float, corrected: float) -> bool:
+    """Whether sweeps left far more than the forecast and the linear correction. Collective."""
+    stress, lifted = map(problem.norm, forecast(problem))
+    expected = math.hypot(stress, lifted, corrected) + _NOISE * problem.velocity_norm
+    return math.hypot(distance, lifted) > _STALLED * expected
+
+
+def _energies(state: np.ndarray) -> np.ndarray:
+    flat = state.reshape(len(state), math.prod(state.shape[1:]))
+    return np.vecdot(flat, flat)
 
 
 def _likely_stress_term(problem: Problem) -> float:

@@ -167,7 +167,9 @@ class Equilibrator:
             )
 
         local, start = (
-            self._local.equilibrate(reduced, residual) if method == "local" else (None, 0.0)
+            self._local.equilibrate(problem, reduced, residual)
+            if method == "local"
+            else (None, 0.0)
         )
         if local is not None:
             stress = checked(reduced, local, size(reduced.pressure))

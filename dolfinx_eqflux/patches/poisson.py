@@ -14,6 +14,8 @@ __all__ = ["LinearFields"]
 
 # By dimension, a factorisation is the faster up to about this many unknowns.
 _MOST_DIRECT = {2: 30_000, 3: 6_000}
+# At those sizes, a better ordering than the minimum degree costs more than it saves.
+_DIRECT = CHOLESKY | {"mat_mumps_icntl_7": 0}
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 2000}
 
 
@@ -105,7 +107,7 @@ class LinearFields:
 
         large = self._map.size_global * size > _MOST_DIRECT[cells.dim]
         try:
-            solve_by(_MULTIGRID if large else CHOLESKY)
+            solve_by(_MULTIGRID if large else _DIRECT)
         except ConvergenceError:
             # Multigrid can stall on flat cells. A solver that the user chose is not replaced.
             if not large or solvers.options:

@@ -9,15 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_eqflux.cells.jit import kernel
+from dolfinx_eqflux.patches.pace import Pace
 
 __all__ = ["Energy", "add_multiple", "minimise"]
 
 _logger = logging.getLogger(__name__)
 
-# By default, sweeps end when the last one lowers the norm by less than this share. Long runs have
-# plateaus, so there the last quarter of the sweeps counts as one.
-_PAYS = 0.02
-_MOST_SWEEPS = 200
 # Once the projections are this small beside the iterate, CG would amplify their round-off and
 # leave the admissible set.
 _STAGNANT = 1e-9
@@ -37,7 +34,7 @@ def minimise(
     precondition: Callable[[np.ndarray], np.ndarray],
     comm: MPI.Comm,
     sweeps: int | None,
-    scale: float = 0.0,
+    pace: Pace,
     energy: Energy | None = None,
 ) -> np.ndarray:
     """Lower an energy over ``start`` plus corrections. Each iterate is admissible and no worse.
@@ -47,7 +44,7 @@ def minimise(
         precondition: From the residual Kx - load to the sum of the patches' corrections for it.
         comm: The communicator.
         sweeps: The most sweeps to run; ``None`` runs them while they pay.
-        scale: The size of what is added, in squares, to the norm: a gain counts against both.
+        pace: Tells whether they do.
         energy: By default the squared Euclidean norm.
     """
 
@@ -66,7 +63,7 @@ def minimise(
     if energy is not None and energy.load is not None:
         residual -= energy.load
     energies = [value()]
-    for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
+    for sweep in range(pace.most if sweeps is None else sweeps):
         correction = precondition(residual)
         slope = inner(correction, residual)
         if not slope > _STAGNANT * energies[-1]:
@@ -80,9 +77,8 @@ def minimise(
         if energy is not None:
             add_multiple(residual, step, image)
         energies.append(value())
-        before, after = energies[-1 - max(1, (sweep + 1) // 4)], energies[-1]
-        _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, after)
-        if sweeps is None and after + scale**2 > (1 - _PAYS) ** 2 * (before + scale**2):
+        _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energies[-1])
+        if sweeps is None and pace.ends(energies):
             break
     return x
 

@@ -21,6 +21,7 @@ class _WholeCells:
     def __init__(self, msh: mesh.Mesh, cells: np.ndarray) -> None:
         self.source = self.msh = msh
         self.parents = self.order = cells
+        self.order_index = np.zeros_like(cells)
         self.dim = msh.topology.dim
         self.midpoint = np.mean(basix.geometry(msh.basix_cell()), axis=0, keepdims=True)
 
