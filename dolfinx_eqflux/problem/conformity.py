@@ -47,8 +47,7 @@ def check_conformity(problem: Problem, data_jump: bool = False) -> float:
     )
     on_facet = lattice(cells.dim - 1, degree)
     # A projection is joined by the lifting anyway, so no jump can spoil that bound.
-    # With no ghosts and one dof on an edge, nothing can go wrong.
-    if not (problem.broken or problem.projected or (problem.comm.size == 1 and degree <= 2)):
+    if not (problem.broken or problem.projected):
         nodes = facet_points(on_facet)
         values = legendre(degree, nodes.reshape(-1, cells.dim)).T @ problem.velocity
         jumps = np.abs(cells.jumps(values.reshape(-1, *nodes.shape)))

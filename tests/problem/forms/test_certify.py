@@ -18,6 +18,16 @@ DEFAULTS = {"nu": 1, "grading": 0, "jump": 0, "transposed": 0, "alpha": 0, "step
 DEFAULTS |= {"density": 0, "force": 1, "inlet": 0, "theta": 1}
 
 
+def cavity(x):
+    return [16 * (x[0] * (1 - x[0])) ** 2 * x[1], 0 * x[0]]
+
+
+def kovasznay(x):
+    rate = 12.5 - np.sqrt(12.5**2 + 4 * np.pi**2)
+    wave = np.exp(rate * x[0] + 2j * np.pi * x[1])
+    return [1 - wave.real, rate / (2 * np.pi) * wave.imag]
+
+
 class Flows(Channel):
     """Constants switch the terms of one residual on and off."""
 
@@ -38,10 +48,12 @@ class Flows(Channel):
         velocity, ends = self.W.sub(0), self.facets(INLET, OUTLET)
         if kind == "slip":
             return [fix(velocity.sub(0), ends), fix(velocity.sub(1), self.facets(BOTTOM, REST))]
-        if kind == "lid":
+        if kind == "base":
+            return [fix(velocity, self.facets(BOTTOM))]
+        if kind in ("lid", "wake"):
             space = velocity.collapse()[0]
             lid = fem.Function(space)
-            lid.interpolate(lambda x: [16 * (x[0] * (1 - x[0])) ** 2 * x[1], 0 * x[0]])
+            lid.interpolate(cavity if kind == "lid" else kovasznay)
             facets = self.facets(INLET, OUTLET, BOTTOM, REST)
             dofs = fem.locate_dofs_topological((velocity, space), 1, facets)
             return [fem.dirichletbc(lid, dofs, velocity)]
@@ -62,6 +74,9 @@ flows = cache(Flows)
 FLOWS = {
     "symmetric, open": (2, "open", {"transposed": 1}),
     "graded": (2, "open", {"transposed": 1, "grading": 3.0}),
+    "graded by 1e6": (2, "open", {"transposed": 1, "grading": np.log(1e6)}),
+    "wedge": (2, "base", {"transposed": 1}),
+    "Kovasznay": (2, "wake", {"nu": 0.04, "density": 1, "force": 0}),
     "jump, free slip": (2, "slip", {"transposed": 1, "jump": 1e6}),
     "Brinkman": (2, "open", {"alpha": 1e3}),
     "time step": (2, "open", {"step": 100.0}),
@@ -77,6 +92,9 @@ FLOWS = {
 def test_same_bound_as_the_explicit_call(name):
     dim, kind, values = FLOWS[name]
     c, k = flows(dim, 4 if dim == 2 else 2), DEFAULTS | values
+    if name == "wedge":
+        c = Flows()
+        c.msh.geometry.x[:, 1] *= 1 - 0.7 * c.msh.geometry.x[:, 0]
     bcs = c.solve(kind, values)
     nu = k["nu"] * ufl.exp(k["grading"] * c.x[1])
     if k["jump"]:
@@ -95,7 +113,11 @@ def test_same_bound_as_the_explicit_call(name):
     )
     estimate = eqflux.certify(c.residual == 0, c.w, bcs)
     assert estimate.bound == pytest.approx(explicit.bound, rel=0.01)
-    assert estimate.guaranteed == explicit.guaranteed == (name != "convection, open")
+    assert (
+        estimate.guaranteed
+        == explicit.guaranteed
+        == (name not in ("convection, open", "Kovasznay"))
+    )
     assert estimate.consistent
 
 
