@@ -162,7 +162,7 @@ class Lifter:
         least = (dofs[..., :modes] ** 2).sum(axis=(0, 2)) * sizes
         near = _NEAR_LEAST * np.sqrt(comm.allreduce(float(least.sum())))
         pace = Pace(scale, haste=_HASTE[self.cells.dim], haste_scale=scale, near=near)
-        return minimise(dofs, precondition, comm, sweeps, pace.suited(self.cells, least), energy)
+        return minimise(dofs, precondition, comm, sweeps, pace.suited(self.cells, least), energy)[0]
 
     def finish(self, dofs: np.ndarray, demand: Demand | None = None) -> SplitField:
         """The field on the true cells, from dofs that meet a demand; by default one of zeros."""

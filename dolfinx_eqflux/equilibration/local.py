@@ -76,8 +76,8 @@ class LocalDesign:
         pace = pace.suited(problem.cells, _energies(gap))
         fallback = pace.stretched and self.replaceable and _is_small(problem)
         pace = replace(pace, most=_SWEEPS_BEFORE_FALLBACK) if fallback else pace
-        gap = self._swept(gap, problem.settings.sweeps, pace)
-        if fallback and _stalled(problem, problem.norm(gap), corrected):
+        gap, count = self._swept(gap, problem.settings.sweeps, pace)
+        if fallback and (count == pace.most or _stalled(problem, problem.norm(gap), corrected)):
             return None, start
         stress, drift = hybrid.unpack(gap)
         stress += aim.stress
@@ -86,7 +86,7 @@ class LocalDesign:
     def project(self, target: Equilibrium, sweeps: int) -> Equilibrium:
         """An equilibrium with no load, near a stress and a drift. Collective."""
         state = self._hybrid.pack(deviator(target.stress), target.drift)
-        stress, drift = self._hybrid.unpack(state - self._swept(state.copy(), sweeps, Pace()))
+        stress, drift = self._hybrid.unpack(state - self._swept(state.copy(), sweeps, Pace())[0])
         return Equilibrium(deviator(stress), drift)
 
     @property
@@ -100,7 +100,7 @@ class LocalDesign:
         settings = self._hats.problem.settings
         return settings.solvers.patch_solver == "auto" and settings.sweeps is None
 
-    def _swept(self, state: np.ndarray, sweeps: int | None, pace: Pace) -> np.ndarray:
+    def _swept(self, state: np.ndarray, sweeps: int | None, pace: Pace) -> tuple[np.ndarray, int]:
         hybrid, solver = self._hybrid, self._solver
 
         # A patch stress that is orthogonal to all of the patch's tests keeps the equilibrium.

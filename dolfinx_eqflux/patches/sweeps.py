@@ -36,7 +36,7 @@ def minimise(
     sweeps: int | None,
     pace: Pace,
     energy: Energy | None = None,
-) -> np.ndarray:
+) -> tuple[np.ndarray, int]:
     """Lower an energy over ``start`` plus corrections. Each iterate is admissible and no worse.
 
     Args:
@@ -46,6 +46,9 @@ def minimise(
         sweeps: The most sweeps to run; ``None`` runs them while they pay.
         pace: Tells whether they do.
         energy: By default the squared Euclidean norm.
+
+    Returns:
+        The last iterate, and the number of sweeps.
     """
 
     def inner(a: np.ndarray, b: np.ndarray) -> float:
@@ -57,7 +60,7 @@ def minimise(
         return max(0.0, inner(x, residual) - inner(x, energy.load) + energy.constant)
 
     if sweeps == 0:
-        return start
+        return start, 0
     x, direction, previous = start, None, np.inf
     residual = x if energy is None else energy.apply(x)
     if energy is not None and energy.load is not None:
@@ -80,7 +83,7 @@ def minimise(
         _logger.debug("Sweep %d: squared norm %.6e", sweep + 1, energies[-1])
         if sweeps is None and pace.ends(energies):
             break
-    return x
+    return x, len(energies) - 1
 
 
 @kernel
