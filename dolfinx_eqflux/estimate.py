@@ -148,7 +148,7 @@ def _estimate(
     with phase("choose the order"):
         problem = choose_order(problem)
         functionals = {name: create_functional(problem, name, q) for name, q in quantities.items()}
-    builder = PairBuilder(problem, keep=two_sided)
+    builder = PairBuilder(problem, keep=two_sided, adjoints=bool(quantities))
     pair = builder.build(problem, walls)
     upper, inconsistency = upper_bound(pair), judge_consistency(pair)
     findings = [*read, *problem.findings, *wall_findings, *inconsistency, *upper.findings]
@@ -163,7 +163,7 @@ def _estimate(
     least, enclosures = None, {}
     if two_sided:
         with phase("sharpen the pair"):
-            sharp = sharpen(pair, builder)
+            sharp = sharpen(pair, builder, bool(quantities))
             least = lower_bound(sharp, upper.convection) if settings.lower else None
     if quantities:
         failing = [finding for finding in findings if finding.fails is not None]

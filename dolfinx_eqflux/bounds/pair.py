@@ -50,11 +50,12 @@ class PairBuilder:
     Args:
         problem: The first of them.
         keep: Whether more will be asked for, so that the patch problems are worth their memory.
+        adjoints: Whether further pairs will be.
     """
 
-    def __init__(self, problem: Problem, keep: bool = False) -> None:
+    def __init__(self, problem: Problem, keep: bool = False, adjoints: bool = False) -> None:
         self._problem, self._keep = problem, keep
-        self._patches = build_patches(problem.cells, problem.boundary.walls.mask, crowded=keep)
+        self._patches = build_patches(problem.cells, problem.boundary.walls.mask, keep, adjoints)
         self._equilibrator: Equilibrator | None = None
         self._lifter: Lifter | None = None
 

@@ -13,10 +13,12 @@ from dolfinx_eqflux.cells.points import Points, rule_of
 from dolfinx_eqflux.elements.polynomials import num_modes
 from dolfinx_eqflux.equilibration.residual import Equilibrium, deviator
 from dolfinx_eqflux.equilibration.stress import EquilibratedStress
+from dolfinx_eqflux.patches.pace import has_many_cells
 
 __all__ = ["SharpPair", "drag_force", "sharpen", "viscous_gap"]
 
-_SWEEPS = 4
+# Each sweep narrows an interval. A lower bound gains little after the first few.
+_SWEEPS, _FEW_SWEEPS = 4, 2
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def drag_force(stress: EquilibratedStress, points: Points) -> np.ndarray:
     return force / points.dilations[..., None] if points.curved else force
 
 
-def sharpen(pair: Pair, builder: PairBuilder) -> SharpPair:
+def sharpen(pair: Pair, builder: PairBuilder, for_intervals: bool = True) -> SharpPair:
     """Sweep s towards σ, and σ towards s. Collective."""
     problem, lifter, velocity = pair.problem, builder.lifter, pair.velocity
     cells, equation, measure, operators = (
@@ -97,10 +99,11 @@ def sharpen(pair: Pair, builder: PairBuilder) -> SharpPair:
                 points.project(drag, modes[3]),
             )
 
-    sweeps, start = (
-        max(_SWEEPS, problem.settings.sweeps or 0),
-        np.zeros((1, count, len(operators.space.outflow))),
-    )
+    # Where the stress term leads, as for a divergence-free u_h, a lower bound needs them all.
+    lifted, near = map(problem.norm, (pair.velocity_terms.divergence, pair.stress_terms.viscous))
+    few = not for_intervals and has_many_cells(cells) and lifted > near
+    sweeps = max(_FEW_SWEEPS if few else _SWEEPS, problem.settings.sweeps or 0)
+    start = np.zeros((1, count, len(operators.space.outflow)))
     dofs = lifter.sweep(start, sweeps, 0.0, strain_transform(equation, dim), slopes, values)
     excess = builder.equilibrator.self_equilibrated(Equilibrium(stress, drift), sweeps)
     sharp = SharpPair(pair, lifter.finish(dofs[0]), excess)

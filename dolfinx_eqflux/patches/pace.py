@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_eqflux.cells.simplices import Simplices
 
-__all__ = ["Pace"]
+__all__ = ["Pace", "has_many_cells"]
 
 # Sweeps end when the last one lowers the norm by less than this share. Long runs have plateaus, so
 # there the last quarter of the sweeps counts as one.
@@ -16,6 +16,11 @@ _STRETCHED, _PLATEAU = 8.0, 8
 # Up to this aspect ratio they converge fast, and by dimension from this many cells on they are
 # costly. They are seen to be fast if each gains less than this share of the one before.
 _ROUND, _MANY_CELLS, _FAST = 3.0, {2: 2**14, 3: 2**12}, 0.25
+
+
+def has_many_cells(cells: Simplices) -> bool:
+    """Whether a sweep takes long enough to be worth saving."""
+    return bool(cells.msh.topology.index_map(cells.dim).size_global >= _MANY_CELLS[cells.dim])
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,7 @@ class Pace:
         """The rule for a field with these energies (n,) in the cells. Collective."""
         aspects = np.sqrt((cells.inverses**2).sum(axis=2).max(axis=1)) * cells.diameters
         moment, total = cells.msh.comm.allreduce(np.array([energies @ aspects, energies.sum()]))
-        many = cells.msh.topology.index_map(cells.dim).size_global >= _MANY_CELLS[cells.dim]
-        hasty = many and moment <= _ROUND * total
+        hasty = has_many_cells(cells) and moment <= _ROUND * total
         return replace(self, stretched=bool(moment > _STRETCHED * total), haste=self.haste * hasty)
 
     def ends(self, energies: list[float]) -> bool:

@@ -17,6 +17,8 @@ _LEAST, _LEAST_AT_HIGH_ORDER = 2**27, 2**30
 _CEILING, _OTHER_BYTES_PER_CELL = 7 * 2**29, {2: 3_700, 3: 15_000}
 # The rest takes this many times more if it also holds adjoint problems or a lower bound.
 _CROWDED = 3
+# With adjoints, the stress and the lifting take many turns. In 2D, this much more holds both.
+_BOTH = {2: 1.25, 3: 1.0}
 # The most of the machine's memory that the factors of all of its ranks take.
 _MACHINE_SHARE = 0.2
 _CACHE_LINE = 64
@@ -35,9 +37,12 @@ class FactorStore:
     Fresh pages cost about as much as the factors in them, so a block that is free is lent again.
     """
 
-    def __init__(self, num_cells: int, dim: int, ranks: int, crowded: bool) -> None:
+    def __init__(
+        self, num_cells: int, dim: int, ranks: int, crowded: bool, both: bool = False
+    ) -> None:
         self._other_bytes = num_cells * _OTHER_BYTES_PER_CELL[dim] * (_CROWDED if crowded else 1)
-        self._num_cells, self._dim, self._ranks = num_cells, dim, ranks
+        self._factor_bytes = num_cells * _BYTES_PER_CELL[dim] * (_BOTH[dim] if both else 1)
+        self._dim, self._ranks = dim, ranks
         self._blocks: list[np.ndarray] = []
         self._lent: WeakKeyDictionary[Borrower, np.ndarray] = WeakKeyDictionary()
 
@@ -45,10 +50,10 @@ class FactorStore:
         """The bytes for all factors on this rank, if a cell has this many dofs."""
         dim, machine = self._dim, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         growth = max(1.0, num_dofs / _USUAL_DOFS[dim]) ** 2
-        least, each = min(_LEAST * growth, _LEAST_AT_HIGH_ORDER), _BYTES_PER_CELL[dim] * growth
+        least = min(_LEAST * growth, _LEAST_AT_HIGH_ORDER)
         room = _CEILING - self._other_bytes
         share = _MACHINE_SHARE * machine / min(self._ranks, os.cpu_count() or 1)
-        return int(min(max(least, min(self._num_cells * each, room)), share))
+        return int(min(max(least, min(self._factor_bytes * growth, room)), share))
 
     def holds(self, borrower: Borrower) -> bool:
         """Whether the borrower has its block."""

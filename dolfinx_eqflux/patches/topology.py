@@ -64,11 +64,14 @@ def facet_masks(dim: int) -> np.ndarray:
     return 2**dim - 1 - 2 ** np.arange(dim)
 
 
-def build_patches(cells: Simplices, walls: np.ndarray, crowded: bool = False) -> Patches:
+def build_patches(
+    cells: Simplices, walls: np.ndarray, crowded: bool = False, both: bool = False
+) -> Patches:
     """Fetch the cells that complete the patches of the owned vertices.
 
     ``walls`` (n, d + 1) marks the facets on which test functions vanish. ``crowded`` says that more
-    than one pair will be built, so that a large mesh has less room for factors.
+    than one pair will be built, so that a large mesh has less room for factors. ``both`` asks for
+    room for those of the stress and of the lifting at once.
     """
     comm, vertex_map = cells.msh.comm, cells.msh.topology.index_map(0)
     num_vertices, width = vertex_map.size_local, cells.dim + 1
@@ -97,5 +100,5 @@ def build_patches(cells: Simplices, walls: np.ndarray, crowded: bool = False) ->
         members // width,
         members % width,
         np.zeros(num_vertices, dtype=bool),
-        FactorStore(len(vertices), cells.dim, comm.size, crowded),
+        FactorStore(len(vertices), cells.dim, comm.size, crowded, both),
     ).with_walls(walls)

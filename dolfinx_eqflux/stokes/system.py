@@ -30,6 +30,8 @@ _RESCUED = {2: 2_000_000, 3: 120_000}
 _DIRECT_OPTIONS = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}
 # No iteration takes its residual below this share of the load, in one pass and in two.
 _FINEST, _ROUND_OFF = 1e-12, 1e-15
+# From this tolerance on, a factorisation's solution needs no refinement.
+_UNREFINED = 1e-7
 
 
 class StokesSystem:
@@ -118,7 +120,7 @@ class StokesSystem:
     def _solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
         inverse = self._inverse = self._inverse or self._invert()
         if not self.iterative:
-            return inverse(right, REFINEMENTS)
+            return inverse(right, REFINEMENTS * (tolerance < _UNREFINED))
         try:
             return self._iterate(inverse, right, max(tolerance, _FINEST))
         except ConvergenceError as error:
