@@ -11,7 +11,7 @@ from dolfinx_eqflux.bounds.measure import Measure
 from dolfinx_eqflux.cells.jit import kernel
 from dolfinx_eqflux.cells.points import Points, rule_of
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.elements.polynomials import padded
+from dolfinx_eqflux.elements.polynomials import padded, squared_sums
 from dolfinx_eqflux.equilibration.residual import deviator
 from dolfinx_eqflux.equilibration.stress import EquilibratedStress
 from dolfinx_eqflux.problem.problem import Problem
@@ -99,7 +99,7 @@ def stress_terms(
         nu, strain = viscosity.high[rows], equation.strain(problem.gradient[rows])
         gap = padded(stress.coefficients[rows], strain.shape[1])
         gap[:, : strain.shape[1]] -= nu[:, None, None, None] * strain
-        viscous[rows] = np.sqrt(_squares(deviator(gap)) * cells.determinants[rows] / nu)
+        viscous[rows] = np.sqrt(squared_sums(deviator(gap)) * cells.determinants[rows] / nu)
     drag = zeros
     if stress.drift is not None and stress.masses is not None:
         drag = np.sqrt(stress.masses) * cells.norms(stress.drift)
@@ -202,11 +202,6 @@ def _chunks(cells: Simplices, chosen: np.ndarray) -> list[np.ndarray]:
     return [rows[start : start + step] for start in range(0, len(rows), step)]
 
 
-def _squares(coefficients: np.ndarray) -> np.ndarray:
-    flat = coefficients.reshape(len(coefficients), -1)
-    return np.vecdot(flat, flat)
-
-
 def _modal_lifting_norms(
     problem: Problem, lifting: SplitField, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -216,9 +211,9 @@ def _modal_lifting_norms(
     modes, roots = restriction.shape[1], np.sqrt(problem.cells.determinants[rows, None])
     own = padded(np.einsum("nmii->nm", problem.gradient[rows]) * roots, modes)
     left = np.einsum("nmii->nm", slopes) + own[:, :modes] @ restriction.T
-    energies = _squares(equation.strain(slopes)) / equation.doubling
+    energies = squared_sums(equation.strain(slopes)) / equation.doubling
     nu = equation.viscosity.high[rows]
-    return np.sqrt(nu * energies), np.sqrt(nu * _squares(np.hstack([left, own[:, modes:]])))
+    return np.sqrt(nu * energies), np.sqrt(nu * squared_sums(np.hstack([left, own[:, modes:]])))
 
 
 def remainder_norms(

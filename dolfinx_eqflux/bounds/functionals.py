@@ -76,8 +76,7 @@ def create_functional(problem: Problem, name: str, quantity: Quantity) -> Functi
     if problem.prestress is not None:
         raise NotImplementedError(
             f"{label}: with a load on grad(v) or div(v) that may jump, the stress is not that of "
-            "the fluid alone, so only "
-            "FlowRate and Integral are enclosed."
+            "the fluid alone, so only FlowRate and Integral are enclosed."
         )
     if isinstance(quantity, Force | Torque):
         return _wall_functional(problem, label, quantity)

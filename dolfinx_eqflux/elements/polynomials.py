@@ -30,6 +30,7 @@ __all__ = [
     "reordered_bases",
     "rotations",
     "simplex",
+    "squared_sums",
     "traces",
     "vertices",
 ]
@@ -112,6 +113,12 @@ def padded(coefficients: np.ndarray, modes: int) -> np.ndarray:
     result = np.zeros((count, max(modes, present), *shape))
     result[:, :present] = coefficients
     return result
+
+
+def squared_sums(coefficients: np.ndarray) -> np.ndarray:
+    """The sum of the squares (n,) in each row of (n, ...)."""
+    flat = coefficients.reshape(len(coefficients), math.prod(coefficients.shape[1:]))
+    return np.vecdot(flat, flat)
 
 
 def reordered_bases(degree: int, points: np.ndarray, orders: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_eqflux import tolerances
-from dolfinx_eqflux.elements.polynomials import padded
+from dolfinx_eqflux.elements.polynomials import padded, squared_sums
 from dolfinx_eqflux.equilibration.aim import Aim
 from dolfinx_eqflux.equilibration.galerkin import HatResidual, Hats
 from dolfinx_eqflux.equilibration.residual import Equilibrium, deviator, patch_residuals
@@ -73,7 +73,7 @@ class LocalDesign:
             return None, start
         lifted = problem.norm(divergence_forecast(problem))
         pace = Pace(haste=_HASTE, haste_scale=lifted, near=lifted)
-        pace = pace.suited(problem.cells, _energies(gap))
+        pace = pace.suited(problem.cells, squared_sums(gap))
         fallback = pace.stretched and self.replaceable and _is_small(problem)
         pace = replace(pace, most=_SWEEPS_BEFORE_FALLBACK) if fallback else pace
         gap, count = self._swept(gap, problem.settings.sweeps, pace)
@@ -144,11 +144,6 @@ def _stalled(problem: Problem, distance: float, corrected: float) -> bool:
     stress, lifted = map(problem.norm, forecast(problem))
     expected = math.hypot(stress, lifted, corrected) + _NOISE * problem.velocity_norm
     return math.hypot(distance, lifted) > _STALLED * expected
-
-
-def _energies(state: np.ndarray) -> np.ndarray:
-    flat = state.reshape(len(state), math.prod(state.shape[1:]))
-    return np.vecdot(flat, flat)
 
 
 def _likely_stress_term(problem: Problem) -> float:

@@ -5,8 +5,8 @@ from typing import NoReturn
 
 from dolfinx import mesh
 
+from dolfinx_eqflux.cells.geometry import check_mesh
 from dolfinx_eqflux.cells.simplices import Simplices
-from dolfinx_eqflux.problem.fields import check_mesh
 from dolfinx_eqflux.problem.forms.algebra import (
     Kind,
     Monomial,
